@@ -1,0 +1,16 @@
+"""What a user's own scheme is built from. docs/extending.md shows how."""
+
+from .common.schemes.base import Downlink, Reception, Signal, Turn, Uplink
+from .common.signals import divide, pack, scale_for, unpack
+
+__all__ = [
+    "Downlink",
+    "Reception",
+    "Signal",
+    "Turn",
+    "Uplink",
+    "divide",
+    "pack",
+    "scale_for",
+    "unpack",
+]

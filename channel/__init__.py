@@ -1,0 +1,1 @@
+"""The air between the server and the devices."""

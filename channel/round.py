@@ -1,0 +1,211 @@
+"""One round at the channel: serve the downlink, then collect the uplink in device order.
+
+    device:  unserved → delivered → received → ready → granted → uploaded → added
+             any of these but the last two → dropped
+
+Only a window of devices is between "delivered" and "received", or between "granted" and "added",
+so memory does not grow with their number. Adding in device order makes the sum reproducible.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+from ..common.errors import RunError
+from ..common.messages import (
+    Aggregate,
+    Broadcast,
+    Delivery,
+    Fault,
+    Grant,
+    Plan,
+    Ready,
+    Received,
+    Upload,
+)
+from .air import Broadcaster, Collector, SignalError, Slot, check_buffers, decibels, measure
+
+_WINDOW_BYTES = 8 << 20
+
+
+def window_for(size: int) -> int:
+    return max(3, min(64, _WINDOW_BYTES // (4 * size)))
+
+
+class Round:
+    def __init__(
+        self,
+        plan: Plan,
+        down: Broadcaster,
+        up: Collector,
+        listeners: list[int],
+        samples: dict[int, int],
+        stale: set[int],
+        absent: set[int],
+    ) -> None:
+        """`listeners` get the downlink, in that order; the keys of `samples` also train."""
+        self.plan, self.down, self.up = plan, down, up
+        self.number = down.round
+        self.samples, self.stale = samples, stale
+        self.capacity = down.capacity(listeners)
+        self.window = window_for(plan.size)
+        self.broadcast: Broadcast | None = None
+        self.unserved = deque(listeners)
+        self.delivered: set[int] = set()
+        self.ungranted = deque(sorted(samples))
+        self.training = set(samples)
+        self.offers: dict[int, float] = {}
+        self.granted: dict[int, tuple[Slot, float]] = {}  # with the time of the grant
+        self.uploads: dict[int, Upload] = {}
+        self.lost = set(absent)
+        self.faults: list[Fault] = []
+        self.answered = self.resynced = 0
+        self.agreed: float | None = None
+        self.started = self.downlink_energy = 0.0
+
+    def start(self, broadcast: Broadcast, now: float) -> None:
+        plan = self.plan
+        try:
+            self.downlink_energy = measure(
+                broadcast.payload, plan.downlink, plan.size, self.down.power, self.capacity
+            )
+            check_buffers(broadcast.buffers, plan.buffer_size)
+        except SignalError as error:
+            raise RunError(f"the channel refused the server's signal: {error}") from None
+        self.broadcast, self.started = broadcast, now
+
+    def take(self, device: int, answer: Received | Ready | Upload) -> None:
+        if device in self.lost:
+            return
+        if isinstance(answer, Received):
+            self.delivered.discard(device)
+        elif isinstance(answer, Ready):
+            self.training.discard(device)
+            if answer.offer is not None:
+                self.offers[device] = answer.offer
+        elif device in self.granted:
+            self.uploads[device] = answer
+
+    def drop(self, device: int, reason: str) -> None:
+        """Go on without the device, unless the round already has all it needs from it."""
+        self.delivered.discard(device)
+        needed = device in self.ungranted or device in self.granted or device in self.unserved
+        if needed and device not in self.uploads and device not in self.lost:
+            self.lost.add(device)
+            self.training.discard(device)
+            self.offers.pop(device, None)
+            self.faults.append(Fault(device=device, reason=reason))
+
+    def enforce_deadline(self, now: float) -> None:
+        """Devices have the deadline to be ready, and as long again to upload once granted."""
+        deadline = self.plan.config.network.round_deadline
+        if deadline is None or self.broadcast is None:
+            return
+        late = {m for m, (_, since) in self.granted.items() if now - since > deadline}
+        if now - self.started > deadline:
+            late |= self.training | self.delivered | set(self.unserved)
+        for device in sorted(late):
+            self.drop(device, f"missed the round deadline of {deadline:g} s")
+
+    def advance(self, now: float) -> Iterator[tuple[int, Delivery | Grant]]:
+        """Do all that can be done, and yield the messages for devices."""
+        while self.broadcast and self.unserved and len(self.delivered) < self.window:
+            if (device := self.unserved.popleft()) not in self.lost:
+                self.delivered.add(device)
+                yield device, self._delivery(self.broadcast, device)
+        while self.broadcast:
+            first = next(iter(self.granted), None)
+            if first is not None and (first in self.uploads or first in self.lost):
+                self._add(first)
+            elif self.ungranted and self.ungranted[0] in self.lost:
+                self.ungranted.popleft()
+            elif self._may_grant():
+                device = self.ungranted.popleft()
+                yield device, self._grant(device, now)
+            else:
+                return
+
+    @property
+    def done(self) -> bool:
+        return not (self.unserved or self.delivered or self.ungranted or self.granted)
+
+    def _delivery(self, broadcast: Broadcast, device: int) -> Delivery:
+        payload, gains = self.down.carry(broadcast.payload, device)
+        train = device in self.samples
+        shared = broadcast.shared if device in self.stale else None
+        self.resynced += shared is not None
+        negotiating = train and self.plan.uplink.negotiates
+        return Delivery(
+            **dict(broadcast) | {"payload": payload, "shared": shared},
+            train=train,
+            downlink_power=self.down.power,
+            uplink_power=self.up.power,
+            gains=gains,
+            uplink_gains=self.up.slot(device).estimate if negotiating else None,
+        )
+
+    def _may_grant(self) -> bool:
+        if not self.ungranted or len(self.granted) >= self.window:
+            return False
+        if self.plan.uplink.negotiates:
+            return not self.training
+        return self.ungranted[0] not in self.training
+
+    def _grant(self, device: int, now: float) -> Grant:
+        if self.agreed is None:
+            offers = self.offers.values() if self.plan.uplink.negotiates else ()
+            self.agreed = min(offers, default=0.0)
+        slot = self.up.slot(device)
+        self.granted[device] = slot, now
+        return Grant(round=self.number, bits=slot.bits, agreed=self.agreed, gains=slot.estimate)
+
+    def _add(self, device: int) -> None:
+        slot, _ = self.granted.pop(device)
+        if (upload := self.uploads.pop(device, None)) is None:
+            return
+        self.answered += 1
+        try:
+            if upload.fault is not None:
+                raise SignalError(upload.fault)
+            self.up.add(device, self.samples[device], slot, upload)
+        except SignalError as error:
+            self.faults.append(Fault(device=device, reason=str(error)))
+
+    def aggregate(self) -> Aggregate:
+        assert self.broadcast is not None
+        plan, up, down, sent = self.plan, self.up, self.down, self.broadcast
+        payload = up.finish()
+        sides = len(sent.side) + sum(len(sender.side) for sender in up.senders)
+        words = sides + plan.buffer_size * (1 + len(up.senders))
+        if plan.uplink.negotiates:
+            words += len(self.offers) + 1
+        measured: dict[str, int | float | None] = {
+            "downlink_energy": self.downlink_energy,
+            "uplink_energy_max": max(up.energies, default=0.0),
+            "uplink_energy_total": math.fsum(up.energies),
+            "downlink_uses": plan.downlink.uses,
+            "uplink_uses": plan.uplink.uses,
+            "control_bits": 64 * words + 32 * plan.size * self.resynced,
+        }
+        if plan.downlink.service != "exact":
+            measured["downlink_snr_db"] = decibels(down.signal_energy, down.noise_energy)
+        if plan.downlink.service == "bits":
+            measured |= {"capacity_bits": self.capacity, "sent_bits": 8 * len(sent.payload)}
+        if plan.downlink.incremental:
+            measured["resynced"] = self.resynced
+        if plan.uplink.service == "symbols":
+            measured["uplink_snr_db"] = up.snr_db
+            measured["truncated_share"] = up.truncated / up.offered if up.offered else None
+        if plan.uplink.service == "bits":
+            measured["uplink_bits"] = 8 * len(payload)
+        return Aggregate(
+            round=self.number,
+            answered=self.answered,
+            senders=up.senders,
+            lost=sorted(self.lost),
+            faults=sorted(self.faults, key=lambda fault: fault.device),
+            measured=measured,
+            payload=payload,
+            counts=up.counts,
+            buffers=up.buffers if plan.buffer_size else None,
+        )

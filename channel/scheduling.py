@@ -1,0 +1,17 @@
+"""Which K of the available devices train in a round."""
+
+from ..common.config import Config
+from ..common.randomness import stream
+from ..common.signals import energy
+from .fading import Fading
+
+
+def schedule(config: Config, round: int, available: list[int], fading: Fading) -> list[int]:
+    """At random, or those with the largest ‖ĥ‖² on the link that `fading` describes."""
+    if len(available) <= config.scheduled:
+        return available
+    if config.scheduling.policy == "random":
+        merit = dict(enumerate(stream(config.seed, "schedule", round).random(config.devices)))
+    else:
+        merit = {m: energy(fading.estimate(fading.gains(round, m), round, m)) for m in available}
+    return sorted(sorted(available, key=lambda m: -merit[m])[: config.scheduled])

@@ -1,0 +1,48 @@
+"""The `fadelink` command. Subcommands import what is slow only once their input is checked."""
+
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from ..common.errors import ConfigError, RunError, describe
+from ..common.process import reuse_freed_memory
+from ..lab.children import follow_parent
+from ..lab.script import report
+from . import experiments, paper, roles
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="fadelink")
+def cli() -> None:
+    """Federated learning over emulated wireless links. Start with `fadelink run`.
+
+    Exit status: 0 done, 1 failed run, 2 bad usage or settings, 130 interrupted.
+    """
+
+
+for command in (*experiments.COMMANDS, *roles.COMMANDS, *paper.COMMANDS):
+    cli.add_command(command)
+
+
+def main() -> NoReturn:
+    follow_parent()
+    reuse_freed_memory()
+    # Lets the launcher ask for CUDA devices without starting CUDA, which does not survive a fork.
+    os.environ.setdefault("PYTORCH_NVML_BASED_CUDA_CHECK", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        status = cli.main(prog_name="fadelink", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        status = error.exit_code
+    except (click.Abort, KeyboardInterrupt):
+        status = 130
+    except (ConfigError, RunError, OSError, MemoryError) as error:
+        click.echo(f"error: {describe(error)}", err=True)
+        report(error=describe(error))
+        bad_path = isinstance(error, PermissionError | FileNotFoundError | NotADirectoryError)
+        status = 2 if isinstance(error, ConfigError) or bad_path else 1
+    sys.exit(status or 0)

@@ -1,0 +1,57 @@
+"""Options that several commands share."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from ..common import settings
+from ..common.config import Config
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path)
+FOLDER = click.Path(path_type=Path, file_okay=False)
+COUNT = click.IntRange(min=1)
+
+
+def experiment(function: F) -> F:
+    function = click.option(
+        "--set",
+        "overrides",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="Change one setting, as in train.lr=0.01. Repeatable.",
+    )(function)
+    presets = ", ".join(settings.preset_names())
+    function = click.option("--preset", metavar="NAME", help=f"Start from: {presets}.")(function)
+    return click.argument("file", metavar="[CONFIG.toml]", required=False, type=PATH)(function)
+
+
+def folder(function: F) -> F:
+    function = click.option(
+        "--resume", is_flag=True, help="Continue the run in --out from its last checkpoint."
+    )(function)
+    return click.option(
+        "--out", type=FOLDER, metavar="DIR", help="The run folder.  [default: a new one in runs/]"
+    )(function)
+
+
+ray = click.option("--ray", metavar="ADDRESS", help="Spread the work over this Ray cluster.")
+jobs = click.option(
+    "--jobs",
+    type=COUNT,
+    metavar="N",
+    default=len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+    show_default="one a core",
+    help="How many runs at a time.",
+)
+
+
+def config_from(
+    file: Path | None, preset: str | None, overrides: tuple[str, ...], resumed: Path | None = None
+) -> Config:
+    base = settings.base_layers(file, preset, resumed)
+    return settings.build(*base, settings.override_layer(overrides))

@@ -1,0 +1,198 @@
+"""Commands that start one role, for runs that span machines or containers."""
+
+import os
+from functools import partial
+from pathlib import Path
+
+import click
+
+from ..common.config import MAX_DEVICES, file_of
+from ..common.errors import ConfigError, RunError
+from ..common.keys import device_ids, load_key, make_keys
+from ..common.messages import EXIT_STATUS, Stop
+from ..common.process import logging_to
+from ..common.sockets import Address
+from ..server.folder import RunFolder, check_usable
+from . import options
+
+_DEVICES = click.IntRange(1, MAX_DEVICES)
+_address = partial(
+    click.option,
+    metavar="tcp://HOST:PORT",
+    required=True,
+    envvar="FADELINK_CHANNEL",
+    show_envvar=True,
+    callback=lambda _context, _option, text: Address.parse(text),
+)
+_connect = _address("--connect", "address", help="The channel's address.")
+_keys = click.option(
+    "--keys", type=options.FOLDER, metavar="DIR", help="Where this role's key file is."
+)
+_wait = partial(click.option, "--wait", type=click.IntRange(min=1), default=600, metavar="SECONDS")
+_allow = click.option(
+    "--allow",
+    "allowed",
+    type=click.Path(exists=True, path_type=Path),
+    multiple=True,
+    help="A file, or a folder of files, that the server's config may have loaded. Repeatable.",
+)
+
+
+def _conclude(ending: Stop) -> int:
+    if ending.status == "failed":
+        raise RunError(ending.reason)
+    click.echo(ending.status + (f": {ending.reason}" if ending.reason else ""))
+    return EXIT_STATUS[ending.status]
+
+
+@click.command()
+@_address("--bind", "address", help="Where to listen; 0.0.0.0 is every address.")
+@_keys
+@click.option("--insecure", is_flag=True, help="Listen beyond loopback without keys.")
+@_allow
+@_wait(help="How long to wait for a server.")
+@click.option("--trace", type=options.PATH, metavar="FILE", help="List every message here.")
+def channel(
+    address: Address,
+    keys: Path | None,
+    insecure: bool,
+    allowed: tuple[Path, ...],
+    wait: int,
+    trace: Path | None,
+) -> int:
+    """Be the air between one server and its devices."""
+    from ..channel.shell import run_channel
+    from ..lab.display import Terminal
+
+    with logging_to(Terminal()):
+        key = load_key(keys, "channel")
+        return _conclude(run_channel(address, key, insecure, allowed, wait, trace))
+
+
+@click.command()
+@options.experiment
+@_connect
+@options.folder
+@_keys
+@_wait(help="How long to wait for the channel.")
+def server(
+    file: Path | None,
+    preset: str | None,
+    overrides: tuple[str, ...],
+    address: Address,
+    out: Path | None,
+    resume: bool,
+    keys: Path | None,
+    wait: int,
+) -> int:
+    """Be the parameter server, which alone has the config."""
+    config = options.config_from(file, preset, overrides, out if resume else None)
+    check_usable(out, config, resume)
+    key = load_key(keys, "server")
+
+    from ..common.data.dataset import load_dataset
+    from ..lab import budget, preflight
+    from ..lab.display import say
+    from ..lab.serving import serve
+    from ..server.shell import drive
+
+    data = load_dataset(config.data.name, config.data.root, training=False)
+    experiment = preflight.server_experiment(config, data)
+    for warning in budget.warnings(experiment):
+        say(f"warning: {warning}", error=True)
+    with RunFolder(out, config, resume) as folder:
+        return serve(experiment, folder, partial(drive, address=address, key=key, wait=wait))
+
+
+@click.command()
+@_connect
+@click.option(
+    "--id",
+    "first",
+    type=click.IntRange(0, MAX_DEVICES - 1),
+    metavar="N",
+    help="Ask for this id, and those after it with --count.  [default: any]",
+)
+@click.option("--count", type=_DEVICES, metavar="K", help="Host K devices in this process.")
+@click.option("--share", type=_DEVICES, metavar="N", help="Host 1/N of the run's devices.")
+@click.option(
+    "--data-root", type=options.PATH, metavar="DIR", help="Where the run's data set is here."
+)
+@click.option(
+    "--data",
+    metavar="FILE.npz|FILE.py:FACTORY",
+    help="Train on this private data, not on a shard of the run's set.",
+)
+@click.option(
+    "--state-dir",
+    type=options.FOLDER,
+    metavar="DIR",
+    default=Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state", "fadelink").expanduser,
+    show_default="~/.local/state/fadelink",
+    help="Where checkpoints go.",
+)
+@_keys
+@_allow
+@_wait(help="How long to wait for the channel.")
+def device(
+    address: Address,
+    first: int | None,
+    count: int | None,
+    share: int | None,
+    data_root: Path | None,
+    data: str | None,
+    state_dir: Path,
+    keys: Path | None,
+    allowed: tuple[Path, ...],
+    wait: int,
+) -> int:
+    """Be a device, or several."""
+    if share and (count or keys or first is not None):
+        raise ConfigError("--share takes any ids, so it cannot go with --id, --count or --keys")
+    if data and not file_of(data):
+        raise ConfigError(f"--data {data}: name an .npz file, or FILE.py:FACTORY")
+    ids = _ids(first, count, keys)
+
+    from ..common.data.dataset import load_dataset
+    from ..device.host import Host, Options
+    from ..device.shell import run_devices
+    from ..lab.children import warm_up
+    from ..lab.display import Terminal
+
+    private = load_dataset(data, data_root) if data else None
+    warm_up()
+    with logging_to(Terminal()):
+        host = Host(Options(state_dir, data_root, allowed, private))
+        return _conclude(run_devices(address, host, ids, keys, wait, share))
+
+
+def _ids(first: int | None, count: int | None, keys: Path | None) -> list[int | None]:
+    """A key fixes a device's id, so with keys there is no taking just any."""
+    if first is not None:
+        if first + (count or 1) > MAX_DEVICES:
+            raise ConfigError(f"ids end at {MAX_DEVICES - 1}; lower --id or --count")
+        return list(range(first, first + (count or 1)))
+    if keys is None:
+        return [None] * (count or 1)
+    held = device_ids(keys)
+    if len(held) != (count or 1):
+        raise ConfigError(
+            f"{keys} holds {len(held)} device keys, and this process hosts {count or 1}; choose "
+            "with --id, or put just this machine's device-N.key files there and set --count"
+        )
+    return list(held)
+
+
+@click.command()
+@click.option("--devices", type=_DEVICES, default=5, metavar="M", help="How many device keys.")
+@click.option("--out", type=options.FOLDER, default="keys", metavar="DIR", help="A new folder.")
+def keys(devices: int, out: Path) -> None:
+    """Make keys for a channel, a server and devices."""
+    make_keys(out, devices)
+    click.echo(
+        f"wrote channel.key, server.key and device-0.key to device-{devices - 1}.key in {out}"
+    )
+    click.echo("copy each to its role's machine only, and name its folder there with --keys")
+
+
+COMMANDS = (channel, server, device, keys)

@@ -1,0 +1,1 @@
+"""What the three roles share: settings, the wire, schemes, data and models."""

@@ -1,0 +1,136 @@
+"""The bits that carry a sparse, quantized vector. docs/wire.md gives the layout.
+
+The paper charges log2(q + 1) bits a level and log2(d choose s) for the positions. To come that
+close for any q and however the positions cluster, levels are packed as digits of large integers
+and the gaps between positions are entropy-coded (range ANS, geometric distribution).
+"""
+
+import math
+import struct
+from bisect import bisect_right
+from dataclasses import dataclass
+
+import numpy as np
+
+from .signals import Array
+
+MAX_LEVELS = 2**24 - 1  # float32 has 24 significant bits, so finer levels would change nothing
+_GROUP = 128  # digits an integer: rounding up to whole bits costs under 1/128 bit a digit
+_TOTAL = 1 << 32  # the coder's probabilities are multiples of 1/_TOTAL
+_FLOOR = 1 << 48  # its state stays in [_FLOOR, 256 · _FLOOR)
+
+
+class BitstreamError(ValueError):
+    """The bytes are not a stream that the encoder could have written."""
+
+
+@dataclass(frozen=True)
+class Quantized:
+    indices: Array
+    negative: Array
+    levels: Array
+    low: float
+    high: float
+    q: int
+
+
+def value_bits(d: int, s: int, q: int) -> int:
+    """The length of `encode_values`, in bits."""
+    groups, rest = divmod(s, _GROUP)
+    bits = d.bit_length() + 88 + groups * _width(q, _GROUP) + _width(q, rest)
+    return -(-bits // 8) * 8
+
+
+def encode_values(kept: Quantized, d: int) -> bytes:
+    digits = (2 * kept.levels + kept.negative).tolist()
+    base = 2 * (kept.q + 1)
+    bounds = int.from_bytes(struct.pack(">ff", kept.low, kept.high))
+    fields = [f"{len(digits):0{d.bit_length()}b}{kept.q:024b}{bounds:064b}"]
+    for start in range(0, len(digits), _GROUP):
+        group = digits[start : start + _GROUP]
+        number = 0
+        for digit in reversed(group):
+            number = number * base + digit
+        fields.append(f"{number:0{_width(kept.q, len(group))}b}")
+    length = value_bits(d, len(digits), kept.q)
+    return int("".join(fields).ljust(length, "0"), 2).to_bytes(length // 8)
+
+
+def encode_indices(indices: Array, d: int) -> bytes:
+    edges = _edges(d, len(indices))
+    skip = len(edges) - 2
+    state, written = 0, bytearray()
+    # The decoder undoes these steps last to first.
+    for gap in reversed((np.diff(indices, prepend=-1, append=d) - 1).tolist()):
+        skips, rest = divmod(gap, skip)
+        for symbol in (rest, *[skip] * skips):
+            width = edges[symbol + 1] - edges[symbol]
+            while state >= width * (256 * _FLOOR // _TOTAL):
+                written.append(state & 255)
+                state >>= 8
+            whole, part = divmod(state, width)
+            state = whole * _TOTAL + edges[symbol] + part
+    return state.to_bytes((state.bit_length() + 7) // 8) + written[::-1]
+
+
+def decode(stream: bytes, d: int) -> Quantized:
+    """Read `encode_values(...) + encode_indices(...)`."""
+    start = d.bit_length() + 88
+    head = _bit_text(stream[: -(-start // 8)])[:start]
+    if len(head) < start:
+        raise BitstreamError("the stream ends inside its header")
+    s, q = int(head[:-88], 2), int(head[-88:-64], 2)
+    low, high = struct.unpack(">ff", int(head[-64:], 2).to_bytes(8))
+    if not (1 <= s <= d and q >= 1 and 0 <= low <= high < math.inf):
+        raise BitstreamError(f"impossible header: s = {s}, q = {q}, range {low} to {high}")
+    length = value_bits(d, s, q) // 8
+    if len(stream) < length:
+        raise BitstreamError("the stream ends inside its values")
+    bits, base, digits = _bit_text(stream[:length]), 2 * (q + 1), []
+    for first in range(0, s, _GROUP):
+        count = min(_GROUP, s - first)
+        end = start + _width(q, count)
+        number, start = int(bits[start:end], 2), end
+        for _ in range(count):
+            number, digit = divmod(number, base)
+            digits.append(digit)
+        if number:
+            raise BitstreamError("a level is above q")
+    levels, negative = np.divmod(np.array(digits), 2)
+    return Quantized(_decode_indices(stream[length:], d, s), negative == 1, levels, low, high, q)
+
+
+def _decode_indices(stream: bytes, d: int, s: int) -> Array:
+    edges = _edges(d, s)
+    skip = len(edges) - 2
+    unread = list(stream[::-1])
+    state, position, indices = 0, -1, []
+    while position < d:
+        while state < _FLOOR and unread:
+            state = state << 8 | unread.pop()
+        slot = state & (_TOTAL - 1)
+        symbol = bisect_right(edges, slot) - 1
+        state = (edges[symbol + 1] - edges[symbol]) * (state >> 32) + slot - edges[symbol]
+        position += symbol
+        if symbol < skip:
+            position += 1
+            indices.append(position)
+    if len(indices) != s + 1 or indices[-1] != d or state or unread:
+        raise BitstreamError("the positions do not add up; the stream is damaged")
+    return np.array(indices[:-1])
+
+
+def _edges(d: int, s: int) -> list[int]:
+    """Cumulative shares of the gaps 0 to K − 1, and of a last symbol that skips K entries."""
+    tails = [_TOTAL]
+    while tails[-1] >= _TOTAL // 16 and len(tails) <= 4096:
+        tails.append(tails[-1] * (d - s) // d)
+    return [_TOTAL - tail for tail in tails] + [_TOTAL]
+
+
+def _width(q: int, digits: int) -> int:
+    return int((2 * (q + 1)) ** digits - 1).bit_length()
+
+
+def _bit_text(data: bytes) -> str:
+    return f"{int.from_bytes(data):0{8 * len(data)}b}" if data else ""

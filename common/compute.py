@@ -1,0 +1,59 @@
+"""How PyTorch computes, fixed so that one seed gives one result."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .errors import ConfigError
+from .signals import Array
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """The thread count changes the order of sums, so it is part of the experiment."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def seeded(rng: np.random.Generator, device: str = "cpu") -> Iterator[None]:
+    """Seed PyTorch's global generator, which dropout and initialisers use, for a while."""
+    seed = int(rng.integers(2**63))
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        if device != "cpu":
+            torch.manual_seed(seed)
+        yield
+
+
+def check_device(name: str) -> None:
+    kind, _, index = name.partition(":")
+    if kind == "cpu":
+        return
+    found = torch.cuda.device_count() if kind == "cuda" else torch.backends.mps.is_available()
+    if int(index or 0) >= found:
+        raise ConfigError(
+            f"train.device = {name!r}, but PyTorch finds no such device on this machine; "
+            f'install a build with {kind} support, or set train.device = "cpu"'
+        )
+
+
+def as_batch(inputs: Array, targets: Array, device: str = "cpu") -> tuple[Tensor, Tensor]:
+    """Bytes are pixels, and become 0 to 1. Floats are taken as they are."""
+    x = torch.tensor(inputs, device=device)
+    return x / 255 if x.dtype == torch.uint8 else x, torch.tensor(targets, device=device)
+
+
+def total_loss(outputs: Tensor, targets: Tensor) -> Tensor:
+    """Cross-entropy for class labels, ½‖output − target‖² for real targets; summed, not mean."""
+    if targets.is_floating_point():
+        return (outputs.float() - targets).square().sum() / 2
+    return functional.cross_entropy(outputs.float(), targets, reduction="sum")

@@ -1,0 +1,38 @@
+"""Random streams. Each depends on (seed, purpose, round, device) alone, never on timing."""
+
+import zlib
+
+import numpy as np
+
+from .signals import BLOCK, Symbols
+
+
+def stream(seed: int, purpose: str, round: int = 0, device: int = 0) -> np.random.Generator:
+    key = (zlib.crc32(purpose.encode()), round, device)
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
+def complex_normal(rng: np.random.Generator, size: int, variance: float = 1.0) -> Symbols:
+    """Draw CN(0, variance) in polar form: |z|² is exponential and the phase is uniform.
+
+    This is the channel's main cost, and several times faster than two normal draws.
+    """
+    samples = np.empty(size, np.complex64)
+    for start in range(0, size, BLOCK):
+        block = samples[start : start + BLOCK]
+        words = rng.bit_generator.random_raw(len(block)).view(np.uint32)
+        radial, angular = words[: len(block)], words[len(block) :].view(np.int32)
+        uniform = radial.astype(np.float32)
+        uniform += 0.5
+        uniform *= 2.0**-32
+        radius = np.log(uniform, out=uniform)
+        # Near 1, float32 is too coarse: it would round deep fades to a gain of exactly zero.
+        deep = np.flatnonzero(radial >= 2**32 - 2**22)
+        radius[deep] = np.log((radial[deep] + 0.5) * 2.0**-32)
+        radius *= -variance
+        np.sqrt(radius, out=radius)
+        phase = angular.astype(np.float32)
+        phase *= np.pi * 2.0**-31
+        np.multiply(radius, np.cos(phase), out=block.real)
+        np.multiply(radius, np.sin(phase), out=block.imag)
+    return samples

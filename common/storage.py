@@ -1,0 +1,101 @@
+"""Files that are either whole or absent, and checkpoints that notice their own damage."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from .errors import ConfigError
+from .signals import Array
+
+CHECKPOINT_VERSION = 1
+
+
+class DamagedError(Exception):
+    """A checkpoint cannot be read, or is not what was written."""
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def digest(arrays: Iterable[Array]) -> str:
+    sha = hashlib.sha256()
+    for array in arrays:
+        sha.update(f"{array.dtype.name}{array.shape}".encode())
+        sha.update(np.ascontiguousarray(array).data)
+    return sha.hexdigest()
+
+
+def group(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def ungroup(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    start = f"{prefix}/"
+    return {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
+
+
+class Checkpoints:
+    """One program's checkpoints: a safetensors file of named arrays for each saved round."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def path(self, round: int) -> Path:
+        return self.folder / f"round-{round:06d}.safetensors"
+
+    def rounds(self) -> list[int]:
+        """Newest first, damaged ones included."""
+        numbers = (path.stem[6:] for path in self.folder.glob("round-*.safetensors"))
+        return sorted((int(number) for number in numbers if number.isdecimal()), reverse=True)
+
+    def save(self, round: int, arrays: dict[str, Array], keep: int) -> None:
+        """Write this round's checkpoint, and only then delete all others but round `keep`'s."""
+        arrays = {name: np.require(array, requirements="C") for name, array in arrays.items()}
+        metadata = {"format_version": str(CHECKPOINT_VERSION)}
+        metadata["sha256"] = _checksum(metadata["format_version"], arrays)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(self.path(round), safetensors.numpy.save(arrays, metadata))
+        for old in set(self.rounds()) - {round, keep}:
+            self.path(old).unlink(missing_ok=True)
+
+    def load(self, round: int) -> dict[str, Array]:
+        path = self.path(round)
+        try:
+            with safetensors.safe_open(path, "numpy") as file:
+                metadata: dict[str, Any] = file.metadata() or {}
+                arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        except (OSError, TypeError, safetensors.SafetensorError) as error:
+            raise DamagedError(f"{path} is damaged ({error})") from None
+        version = metadata.get("format_version")
+        if metadata.get("sha256") != _checksum(version, arrays):
+            raise DamagedError(f"{path} is damaged (its checksum is wrong)")
+        if version != str(CHECKPOINT_VERSION):
+            raise ConfigError(f"{path} has format version {version}; upgrade fadelink to read it")
+        return arrays
+
+
+def _checksum(version: str | None, arrays: dict[str, Array]) -> str:
+    names = sorted(arrays)
+    title = np.frombuffer(json.dumps([version, names]).encode(), np.uint8)
+    return digest([title, *(arrays[name] for name in names)])

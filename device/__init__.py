@@ -1,0 +1,1 @@
+"""A device: its data, its optimizer and its radio."""

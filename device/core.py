@@ -1,0 +1,176 @@
+"""A device's state machine: messages in, messages out, no sockets.
+
+| Message | The device | Answers |
+|---|---|---|
+| identify | introduces itself | hello |
+| welcome | loads its data and builds the network | join |
+| delivery | estimates the model, then trains | received, then ready |
+| grant | puts its update on the air | upload |
+| save | writes its optimizer state | saved |
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..common import messages as m
+from ..common.errors import ConfigError, RunError, describe
+from ..common.randomness import stream
+from ..common.schemes.base import Signal, Turn
+from ..common.signals import Array, Vector, finite, over_slots
+from ..common.storage import Checkpoints, DamagedError, group, ungroup
+from ..common.wire import PAYLOAD_DTYPES
+from .host import Host
+from .trainer import Trainer
+
+log = logging.getLogger(__name__)
+
+
+class Device:
+    def __init__(self, host: Host, session: str, id: int | None = None) -> None:
+        self.host, self.session, self.id = host, session, id
+        self.error: ConfigError | RunError | None = None
+        """Why it has left the run, if it has."""
+        self.all_rounds_done = False
+        self.trainer: Trainer | None = None
+        self.memory: dict[str, dict[str, Array]] = {"downlink": {}, "uplink": {}}
+        self.shared: Vector = np.empty(0, np.float32)
+        self._restored = False
+        self._pending: tuple[Vector | None, Turn, Array | None, str | None] | None = None
+
+    @property
+    def plan(self) -> m.Plan:
+        assert self.host.plan is not None
+        return self.host.plan
+
+    def handle(self, message: m.Message) -> Iterator[m.Message]:
+        if self.error:
+            return
+        try:
+            match message:
+                case m.Identify():
+                    run = self.plan.run if self.trainer else None
+                    yield m.Hello(session=self.session, device=self.id, run=run)
+                case m.Welcome():
+                    yield self._join(message)
+                case m.Delivery() if self.trainer:
+                    yield m.Received(round=message.round)
+                    yield from self._learn(self.trainer, message)
+                case m.Grant() if self._pending and self._pending[1].round == message.round:
+                    yield self._upload(message)
+                case m.Save() if self.trainer:
+                    yield self._save(self.trainer, message)
+                case m.Refused(final=True):
+                    self.error = ConfigError(f"turned away: {message.reason}")
+                case m.Refused():
+                    log.warning("the channel refused a message: %s", message.reason)
+                case m.Notice():
+                    log.info(message.text)
+        except ConfigError as error:
+            self.error = error
+            yield m.Failed(reason=str(error))
+        except Exception as error:
+            log.exception("device %s failed", self.id)
+            self.error = RunError(describe(error))
+            yield m.Failed(reason=describe(error))
+
+    def _join(self, welcome: m.Welcome) -> m.Join:
+        self.id = welcome.device
+        self.host.set_up(welcome)
+        self.trainer = self.trainer or self.host.trainer(self.id)
+        folder = self.host.options.state_dir / self.plan.run / f"device-{self.id}"
+        self.checkpoints = Checkpoints(folder)
+        samples = len(self.trainer.shard)
+        log.info("joined run %s as device %d, with %d samples", self.plan.run, self.id, samples)
+        whole = [r for r in self.checkpoints.rounds()[:4] if self._read(r) is not None]
+        return m.Join(samples=samples, data_digest=self.host.data_digest, checkpoints=whole)
+
+    def _turn(self, link: str, round: int, power: float, gains: Array | None) -> Turn:
+        assert self.trainer is not None and self.id is not None
+        rng = stream(self.plan.config.seed, f"{link} at a device", round, self.id)
+        turn = Turn(round, rng, self.memory[link], power, samples=len(self.trainer.shard))
+        return self._with_gains(turn, link, gains)
+
+    def _with_gains(self, turn: Turn, link: str, gains: Array | None) -> Turn:
+        if gains is None:
+            return turn
+        return replace(turn, gains=over_slots(gains, getattr(self.plan, link).uses))
+
+    def _learn(self, trainer: Trainer, delivery: m.Delivery) -> Iterator[m.Ready]:
+        assert self.id is not None
+        host, round = self.host, delivery.round
+        self._restore(trainer, delivery.checkpoint)
+        if delivery.shared is not None:
+            self.shared = delivery.shared
+        turn = self._turn("downlink", round, delivery.downlink_power, delivery.gains)
+        with np.errstate(all="ignore"):
+            signal = Signal(delivery.payload, delivery.side)
+            estimate = host.downlink.receive(signal, replace(turn, shared=self.shared))
+            estimate = np.asarray(estimate, np.float32)
+        if self.plan.downlink.incremental:
+            self.shared = estimate
+        if not delivery.train:
+            return
+        turn = self._turn("uplink", round, delivery.uplink_power, None)
+        update = buffers = fault = offer = None
+        if len(trainer.shard):
+            if delivery.buffers is not None:
+                host.weights.buffers.write(delivery.buffers)
+            rng = stream(self.plan.config.seed, "training", round, self.id)
+            update = trainer.train(estimate, delivery.local_steps, delivery.lr, rng)
+            buffers = host.weights.buffers.read() if self.plan.buffer_size else None
+        if update is not None and not finite(update):
+            trainer.forget()  # NaN in Adam's averages would never wash out
+            update, fault = None, "its update held NaN or infinite values"
+        if update is not None and self.plan.uplink.negotiates:
+            offer = host.uplink.offer(
+                update, self._with_gains(turn, "uplink", delivery.uplink_gains)
+            )
+        self._pending = update, turn, buffers, fault
+        yield m.Ready(round=round, offer=float(offer) if offer else None)
+
+    def _upload(self, grant: m.Grant) -> m.Upload:
+        assert self._pending is not None
+        (update, turn, buffers, fault), self._pending = self._pending, None
+        turn = replace(turn, bits=grant.bits, agreed=grant.agreed)
+        turn = self._with_gains(turn, "uplink", grant.gains)
+        with np.errstate(all="ignore"):
+            signal = None if update is None else self.host.uplink.transmit(update, turn)
+        if signal is None:
+            return m.Upload(round=grant.round, fault=fault)
+        side = {name: float(value) for name, value in signal.side.items()}
+        if not finite(np.array([*side.values()])):
+            return m.Upload(round=grant.round, fault="its signal held NaN or infinite values")
+        payload = np.asarray(signal.payload, PAYLOAD_DTYPES[self.plan.uplink.service]).ravel()
+        return m.Upload(round=grant.round, side=side, payload=payload, buffers=buffers)
+
+    def _save(self, trainer: Trainer, save: m.Save) -> m.Saved:
+        self.all_rounds_done = save.last
+        self._restore(trainer, save.keep)
+        state = group("optimizer", trainer.state())
+        for link, memory in self.memory.items():
+            state |= group(link, memory)
+        try:
+            self.checkpoints.save(save.round, state, save.keep)
+        except OSError as error:
+            fault = f"cannot write to {self.checkpoints.folder}: {error.strerror}"
+            log.warning(fault)
+            return m.Saved(round=save.round, fault=fault)
+        return m.Saved(round=save.round)
+
+    def _restore(self, trainer: Trainer, round: int) -> None:
+        """Before its first work, a device takes up the state of the run's last checkpoint."""
+        if not self._restored and round and (state := self._read(round)) is not None:
+            trainer.restore(ungroup("optimizer", state))
+            self.memory = {link: ungroup(link, state) for link in self.memory}
+            log.info("device %d restored its state of round %d", self.id, round)
+        self._restored = True
+
+    def _read(self, round: int) -> dict[str, Array] | None:
+        try:
+            return self.checkpoints.load(round) if self.checkpoints.path(round).exists() else None
+        except DamagedError as error:
+            log.warning(str(error))
+            return None

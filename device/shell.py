@@ -1,0 +1,82 @@
+"""Run one or more devices in this process, connected to the channel."""
+
+import logging
+import math
+import signal
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..common.client import Client, new_session
+from ..common.errors import ConfigError
+from ..common.keys import load_key
+from ..common.messages import Stop, Welcome
+from ..common.process import require_descriptors
+from ..common.sockets import Address, Socket
+from .core import Device
+from .host import Host
+
+log = logging.getLogger(__name__)
+
+
+def run_devices(
+    address: Address,
+    host: Host,
+    ids: Sequence[int | None],
+    keys: Path | None = None,
+    wait: float = 600,
+    share: int | None = None,
+) -> Stop:
+    """Host a device for each entry of `ids`, where None takes any id, until the run ends.
+
+    With `share` = N, host up to 1/N of the run's devices, however many that turns out to be.
+    """
+    require_descriptors(2 * len(ids), f"hosting {len(ids)} devices")
+    key_of = {id: load_key(keys, f"device-{id}") for id in ids}
+    session = new_session()
+    devices: dict[Socket, Device] = {}
+    client = Client(address, session, key_of[ids[0]], wait)
+    client.interrupt_when_ended = True
+    # Nothing is lost by stopping in mid-step, and a step may take minutes.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+
+    def add(id: int | None) -> None:
+        devices[client.connect(key_of[id])] = Device(host, session, id)
+
+    def serve() -> Stop | None:
+        for connection, message in client.poll():
+            if isinstance(message, Stop):
+                return message
+            if isinstance(message, Welcome):
+                config = message.plan.config
+                client.timeout = config.network.timeout
+                wanted = math.ceil(config.devices / share) if share else 0
+                require_descriptors(2 * wanted, f"hosting {wanted} devices")
+                for _ in range(wanted - len(devices)):
+                    add(None)
+            for answer in devices[connection].handle(message):
+                client.send(connection, answer)
+        return client.ending
+
+    ending = None
+    try:
+        with client:
+            for id in ids:
+                add(id)
+            while not ending and not all(device.error for device in devices.values()):
+                ending = serve()
+    except KeyboardInterrupt:
+        ending = client.ending or Stop(status="interrupted")
+
+    # Those who share a run's devices ask for a few too many, and the surplus gets no id.
+    hosted = [device for device in devices.values() if not (share and device.id is None)]
+    for device in hosted:
+        if isinstance(device.error, ConfigError):
+            raise device.error
+        if device.error:
+            return Stop(status="failed", reason=f"device {device.id} failed: {device.error}")
+    if ending is None:
+        return Stop(status="completed", reason="the run needs no more devices")
+    if ending.status == "failed" and any(device.all_rounds_done for device in hosted):
+        return Stop(status="completed", reason=f"after the last round, {ending.reason}")
+    return ending

@@ -1,0 +1,1 @@
+"""Running experiments: the launcher, sweeps, plots and theory."""

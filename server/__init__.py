@@ -1,0 +1,1 @@
+"""The parameter server: the experiment, the round clock, the model and the run folder."""

@@ -1,0 +1,265 @@
+"""The server's state machine: messages and time in, messages out, no sockets.
+
+| Phase | Waits for | Then |
+|---|---|---|
+| gathering | every device | goes back to a checkpoint if there is one, and sends `open` |
+| opening | `opened` | sends `broadcast`, or stalls below the quorum |
+| on air | `aggregate` | updates and records, then `save` or `open`; stalls below the quorum |
+| saving | `stored` | writes its own checkpoint, then `open` or ends |
+| stalled | a moment | sends `open` again, or ends after `network.quorum_timeout` |
+"""
+
+import json
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+
+from ..common import messages as m
+from ..common.errors import ConfigError, RunError, name_devices
+from ..common.experiment import Experiment
+from ..common.signals import Array
+from ..common.storage import DamagedError
+from .folder import RunFolder
+from .learner import Learner
+
+log = logging.getLogger(__name__)
+
+Line = dict[str, Any]
+_RETRY_SECONDS = 0.25
+
+
+class Phase(Enum):
+    GATHERING = auto()
+    OPENING = auto()
+    ON_AIR = auto()
+    SAVING = auto()
+    STALLED = auto()
+
+
+class Server:
+    def __init__(
+        self,
+        experiment: Experiment,
+        folder: RunFolder,
+        session: str,
+        on_round: Callable[[Line], object],
+    ) -> None:
+        self.experiment, self.folder, self.on_round = experiment, folder, on_round
+        self.config, self.session = experiment.config, session
+        self.plan = experiment.plan(folder.run)
+        self.learner = Learner(experiment)
+        self.phase = Phase.GATHERING
+        self.devices: dict[int, m.Arrived] = {}
+        self.round = 0  # the last one finished
+        self.checkpoint = 0
+        self.last: Line = {}
+        self.ending: m.Stop | None = None
+        self.now = 0.0
+        self._announced: float | None = None
+        self._departures: dict[int, str] = {}
+        self._stalled_since: float | None = None
+        self._due = self._round_started = 0.0
+        self._awaited = ""
+
+    def handle(self, message: m.Message) -> Iterator[m.Message]:
+        """Raise `RunError` or `ConfigError` if the run cannot go on."""
+        current = getattr(message, "round", None) == self.round + 1
+        match message:
+            case m.Identify() if self._announced is None:
+                self._announced, self._due = self.now, self.now + 2
+                frozen = self.experiment.weights.frozen
+                values = frozen.read() if frozen.size else None
+                yield m.Announce(session=self.session, plan=self.plan, frozen=values)
+            case m.Identify():
+                raise RunError("the connection to the channel was lost")
+            case m.Arrived():
+                yield from self._arrive(message)
+            case m.Left():
+                log.warning("device %d left: %s", message.device, message.reason)
+                self.devices.pop(message.device, None)
+                self._departures[message.device] = message.reason
+            case m.Opened() if current and self.phase is Phase.OPENING:
+                if self._has_quorum(len(message.scheduled)):
+                    self.phase = Phase.ON_AIR
+                    yield self.learner.broadcast(message, self.checkpoint)
+            case m.Aggregate() if current and self.phase is Phase.ON_AIR:
+                yield from self._finish_round(message)
+            case m.Stored() if message.round == self.round and self.phase is Phase.SAVING:
+                self._save(message)
+                yield from self._next_round()
+            case m.Notice():
+                log.log(logging.WARNING if message.warning else logging.INFO, message.text)
+            case m.Refused():
+                raise ConfigError(f"turned away by the channel: {message.reason}")
+            case m.Stop():
+                # Only the server can declare a run complete.
+                status = "failed" if message.status == "completed" else message.status
+                self.ending = m.Stop(status=status, reason=message.reason)
+
+    def tick(self) -> Iterator[m.Message]:
+        """Act on the time, which the caller keeps in `now`."""
+        if self.phase is Phase.STALLED and self.now >= self._due:
+            yield from self._next_round()
+        elif self.phase is Phase.GATHERING and self._announced is not None:
+            limit = self.config.network.join_timeout
+            if self.now - self._announced > limit:
+                if not (self.folder.resumed and len(self.devices) >= self.config.quorum):
+                    raise RunError(
+                        f"{self._missing()} did not join in {limit:g} s; start what is missing, "
+                        "or raise network.join_timeout"
+                    )
+                log.warning("resuming without %s", self._missing())
+                yield from self._begin()
+            elif self.now >= self._due and self._awaited != self._missing():
+                self._awaited, self._due = self._missing(), self.now + 2
+                log.info("waiting for %s", self._awaited)
+
+    def facts(self) -> dict[str, Any]:
+        """The summary's account of how far the run got."""
+        return {
+            "rounds": self.round,
+            "test_accuracy": self.last.get("test_accuracy"),
+            "test_loss": self.last.get("test_loss"),
+            "parameters": self.plan.size,
+            "input_shape": self.plan.input_shape,
+            "classes": self.plan.classes,
+            "data": self.experiment.data.source,
+        }
+
+    def _missing(self) -> str:
+        missing = [device for device in range(self.config.devices) if device not in self.devices]
+        causes = [f"device {d}: {self._departures[d]}" for d in missing if d in self._departures]
+        return name_devices(missing) + (f" ({causes[0]})" if causes else "")
+
+    def _arrive(self, arrived: m.Arrived) -> Iterator[m.Message]:
+        self.devices[arrived.device] = arrived
+        if self.phase is not Phase.GATHERING:
+            log.info("device %d rejoined", arrived.device)
+        elif len(self.devices) == self.config.devices:
+            yield from self._begin()
+
+    def _begin(self) -> Iterator[m.Message]:
+        self._data_digest = max(device.data_digest or "" for device in self.devices.values())
+        metrics = b""
+        if found := self._find_checkpoint():
+            self.round, state = found
+            for name, digest in self._digests().items():
+                if digest.tobytes() != state[name].tobytes() and len(digest) * len(state[name]):
+                    raise ConfigError(f"cannot resume: the run's {name} has changed; restore it")
+            self.learner.restore(state)
+            self.checkpoint, metrics = self.round, state["metrics"].tobytes()
+            self.last = json.loads(metrics.splitlines()[-1])
+            log.info("resuming after round %d", self.round)
+        elif self.folder.resumed:
+            log.info("there is no checkpoint to resume from; starting at round 1")
+        self.folder.begin(metrics)
+        self.phase = Phase.OPENING
+        yield from self._next_round()
+
+    def _digests(self) -> dict[str, Array]:
+        digests = {
+            "network layout": self.plan.layout_digest,
+            "test data": self.plan.test_digest,
+            "training data": self._data_digest,
+        }
+        return {name: np.frombuffer(text.encode(), np.uint8) for name, text in digests.items()}
+
+    def _find_checkpoint(self) -> tuple[int, dict[str, Array]] | None:
+        """The newest that is whole here and at the devices; failing that, the newest whole here."""
+        fallback = None
+        for round in self.folder.checkpoints.rounds():
+            try:
+                state = self.folder.checkpoints.load(round)
+            except DamagedError as error:
+                log.warning("%s; going further back", error)
+                continue
+            present = [self.devices[d] for d in state["devices"].tolist() if d in self.devices]
+            lacking = [device.device for device in present if round not in device.checkpoints]
+            if not lacking:
+                return round, state
+            log.warning("the state of round %d is missing at %s", round, name_devices(lacking))
+            fallback = fallback or (round, state)
+        if fallback:
+            log.warning("their optimizers start afresh: the result will not be an unbroken run's")
+        return fallback
+
+    def _next_round(self) -> Iterator[m.Message]:
+        if self.round >= self.config.rounds:
+            self.ending = m.Stop(status="completed")
+            return
+        self.phase, self._round_started = Phase.OPENING, time.perf_counter()
+        yield self.learner.open(self.round + 1)
+
+    def _has_quorum(self, count: int) -> bool:
+        quorum, limit = self.config.quorum, self.config.network.quorum_timeout
+        if count >= quorum:
+            return True
+        absent = len(self.devices) < self.config.devices
+        shortfall = f"round {self.round + 1} has {count} of the {quorum} devices that it needs"
+        shortfall += f", without {self._missing()}" if absent else ", as the others are too slow"
+        if self._stalled_since is None:
+            self._stalled_since = self.now
+            log.warning("%s; waiting up to %g s", shortfall, limit)
+        elif self.now - self._stalled_since > limit:
+            raise RunError(f"{shortfall}; mend that, and continue with --resume")
+        self.phase, self._due = Phase.STALLED, self.now + _RETRY_SECONDS
+        return False
+
+    def _finish_round(self, aggregate: m.Aggregate) -> Iterator[m.Message]:
+        for fault in aggregate.faults:
+            if fault.device in self.devices:  # the others were reported as they left
+                log.warning("round %d, device %d: %s", aggregate.round, fault.device, fault.reason)
+        if not self._has_quorum(aggregate.answered):
+            return
+        self._stalled_since = None
+        figures, skipped = self.learner.finish(aggregate)
+        seconds = time.perf_counter() - self._round_started
+        if skipped:
+            log.warning("round %d made no update: %s", aggregate.round, skipped)
+        self.round += 1
+        last = self.round == self.config.rounds
+        evaluated = last or self.round % self.config.evaluate_every == 0
+        accuracy, loss = self.learner.evaluate() if evaluated else (None, None)
+        line: Line = {
+            "round": self.round,
+            "test_accuracy": accuracy,
+            "test_loss": loss,
+            "participants": len(aggregate.senders),
+            "seconds": seconds,
+            **aggregate.measured,
+            "lost": aggregate.lost,
+            "faults": [fault.model_dump() for fault in aggregate.faults],
+            "skipped": skipped,
+        }
+        if self.config.scheduling.devices:
+            line["senders"] = [sender.device for sender in aggregate.senders]
+        line |= {name: np.asarray(x).item() for name, x in figures.items() if name not in line}
+        self.last = {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in line.items()
+        }
+        self.folder.append(self.last)
+        self.on_round(self.last)
+        if last or self.round % self.config.checkpoint_every == 0:
+            self.phase = Phase.SAVING
+            yield m.Save(round=self.round, keep=self.checkpoint, last=last)
+        else:
+            yield from self._next_round()
+
+    def _save(self, stored: m.Stored) -> None:
+        if stored.faults:  # a partial checkpoint must not displace a whole one
+            fault = stored.faults[0]
+            log.warning(
+                "no checkpoint of round %d: device %d %s", self.round, *dict(fault).values()
+            )
+            return
+        state = self.learner.state() | self._digests()
+        state["devices"] = np.array(sorted(stored.devices), np.int64)
+        state["metrics"] = np.frombuffer(self.folder.metrics(), np.uint8)
+        self.folder.checkpoints.save(self.round, state, keep=self.checkpoint)
+        self.checkpoint = self.round

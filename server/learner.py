@@ -1,0 +1,145 @@
+"""The global model, and the server's half of both schemes."""
+
+from dataclasses import replace
+
+import numpy as np
+import safetensors.torch
+import torch
+
+from ..common import messages as m
+from ..common.compute import as_batch, seeded, threads, total_loss
+from ..common.config import value_at
+from ..common.errors import describe
+from ..common.experiment import Experiment
+from ..common.randomness import stream
+from ..common.schemes.base import Reception, Signal, Turn
+from ..common.signals import Array, Vector, finite
+from ..common.storage import group, ungroup
+from ..common.wire import PAYLOAD_DTYPES
+
+_EVALUATION_BATCH = 100
+
+
+class Learner:
+    """A round changes nothing until `finish`, so a round that fails can be run again."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.config = experiment, experiment.config
+        self.theta: Vector = experiment.weights.theta.read()
+        self.shared = self.theta if experiment.downlink.incremental else self.theta[:0]  # θ̂
+        self.buffers = experiment.weights.buffers.read()
+        self.memory: dict[str, dict[str, Array]] = {"downlink": {}, "uplink": {}}
+
+    def open(self, round: int) -> m.Open:
+        down, up = self.experiment.links
+        return m.Open(
+            round=round,
+            downlink_power=self.config.downlink.power_at(round, down.uses),
+            uplink_power=self.config.uplink.power_at(round, up.uses),
+        )
+
+    def broadcast(self, opened: m.Opened, checkpoint: int) -> m.Broadcast:
+        scheme, round = self.experiment.downlink, opened.round
+        turn = self._turn("downlink", round, self.open(round).downlink_power)
+        turn = replace(turn, bits=opened.capacity_bits, shared=_read_only(self.shared))
+        sent = scheme.transmit(_read_only(self.theta), turn)
+        payload = np.asarray(sent.payload, PAYLOAD_DTYPES[scheme.service]).ravel()
+        side = {name: float(value) for name, value in sent.side.items()}
+        shared = self.shared
+        if scheme.incremental:
+            shared = np.asarray(scheme.receive(Signal(payload, side), turn), np.float32)
+        self._sent = shared, turn.memory, sent.metrics
+        return m.Broadcast(
+            round=round,
+            local_steps=value_at(self.config.train.local_steps, round),
+            lr=self.config.train.lr_at(round),
+            checkpoint=checkpoint,
+            side=side,
+            payload=payload,
+            shared=self.shared if scheme.incremental and opened.stale else None,
+            buffers=self.buffers if len(self.buffers) else None,
+        )
+
+    def finish(self, aggregate: m.Aggregate) -> tuple[dict[str, float], str | None]:
+        """Update the model. Return the downlink's figures, and why if the update was not used."""
+        self.shared, self.memory["downlink"], metrics = self._sent
+        downlink = self.experiment.downlink
+        if downlink.incremental and not downlink.keeps_error:
+            self.theta = self.shared
+        if not aggregate.senders:
+            return metrics, "no device sent a signal"
+        turn = self._turn("uplink", aggregate.round, self.open(aggregate.round).uplink_power)
+        try:
+            with np.errstate(all="ignore"):
+                update = self.experiment.uplink.receive(_reception(aggregate), turn)
+                theta = self.theta + np.asarray(update, np.float32).reshape(self.theta.shape)
+        except (ArithmeticError, LookupError, ValueError) as error:
+            # A device's side information or bits can be nonsense that the channel cannot judge.
+            return metrics, f"the uplink could not be decoded ({describe(error)})"
+        buffers = self.buffers
+        if aggregate.buffers is not None:
+            # A weighted mean of the devices' values, so a variance cannot turn negative.
+            buffers = aggregate.buffers / max(1, sum(s.samples for s in aggregate.senders))
+        if not (finite(theta) and finite(buffers)):
+            return metrics, "the estimated update held NaN or infinite values"
+        self.theta, self.buffers, self.memory["uplink"] = theta, buffers, turn.memory
+        return metrics, None
+
+    def _turn(self, link: str, round: int, power: float) -> Turn:
+        memory = {name: array.copy() for name, array in self.memory[link].items()}
+        return Turn(round, stream(self.config.seed, f"{link} at the server", round), memory, power)
+
+    @torch.no_grad()
+    def evaluate(self) -> tuple[float | None, float]:
+        """Return the test accuracy (None for regression) and the mean test loss."""
+        model, test, correct, loss = self._loaded(), self.experiment.test, 0, 0.0
+        with threads(self.config.train.threads), seeded(stream(self.config.seed, "evaluation")):
+            for start in range(0, len(test), _EVALUATION_BATCH):
+                part = slice(start, start + _EVALUATION_BATCH)
+                inputs, targets = as_batch(test.inputs[part], test.targets[part])
+                outputs = model(inputs)
+                loss += total_loss(outputs, targets).item()
+                correct += 0 if test.regression else int((outputs.argmax(1) == targets).sum())
+        return None if test.regression else correct / len(test), loss / len(test)
+
+    def model_file(self) -> bytes:
+        """The network's `state_dict`, as safetensors."""
+        with threads(1):
+            state = {
+                name: tensor.clone(memory_format=torch.contiguous_format)
+                for name, tensor in self._loaded().state_dict().items()
+            }
+        return safetensors.torch.save(state, {"format_version": "1"})
+
+    def _loaded(self) -> torch.nn.Module:
+        self.experiment.weights.theta.write(self.theta)
+        self.experiment.weights.buffers.write(self.buffers)
+        return self.experiment.model.eval()
+
+    def state(self) -> dict[str, Array]:
+        state = {"theta": self.theta, "shared": self.shared, "buffers": self.buffers}
+        for link, memory in self.memory.items():
+            state |= group(link, memory)
+        return state
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self.theta, self.shared, self.buffers = state["theta"], state["shared"], state["buffers"]
+        self.memory = {link: ungroup(link, state) for link in self.memory}
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _reception(aggregate: m.Aggregate) -> Reception:
+    assert aggregate.payload is not None
+    total, senders, streams = aggregate.payload, aggregate.senders, []
+    if total.dtype == np.uint8:
+        *pieces, total = np.split(total, np.cumsum([sender.length for sender in senders]))
+        streams = [piece.tobytes() for piece in pieces]
+    counts = np.empty(0, np.uint16) if aggregate.counts is None else aggregate.counts
+    return Reception(
+        total, counts, [s.side for s in senders], [s.samples for s in senders], streams
+    )

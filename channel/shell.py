@@ -135,9 +135,20 @@ class Shell:
             beater.join()
         assert core.ending is not None
         self.trace = None if core.ending.status == "failed" else self.trace
-        for peer in list(self.peers):
-            self._send(peer, core.ending)
+        self._say_goodbye(core.ending)
         return core.ending
+
+    def _say_goodbye(self, ending: Stop) -> None:
+        """Let the peers hang up first: ZeroMQ discards what they have not read when we do."""
+        for peer in list(self.peers):
+            self._send(peer, ending)
+        deadline, beat = time.monotonic() + LINGER_MS / 1000, wire.encode(Beat())
+        while self.peers and time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS / 2)
+            while receive(self.router) and time.monotonic() < deadline:
+                pass
+            for peer in list(self.peers):
+                self._put(peer, beat)
 
     def _read(self) -> None:
         with self.lock:

@@ -9,6 +9,8 @@ import math
 import struct
 from bisect import bisect_right
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -86,31 +88,39 @@ def decode(stream: bytes, d: int) -> Quantized:
     length = value_bits(d, s, q) // 8
     if len(stream) < length:
         raise BitstreamError("the stream ends inside its values")
-    bits, base, digits = _bit_text(stream[:length]), 2 * (q + 1), []
-    for first in range(0, s, _GROUP):
-        count = min(_GROUP, s - first)
-        end = start + _width(q, count)
-        number, start = int(bits[start:end], 2), end
-        for _ in range(count):
-            number, digit = divmod(number, base)
-            digits.append(digit)
-        if number:
-            raise BitstreamError("a level is above q")
-    levels, negative = np.divmod(np.array(digits), 2)
+    levels, negative = np.divmod(_decode_digits(_bit_text(stream[:length])[start:], s, q), 2)
     return Quantized(_decode_indices(stream[length:], d, s), negative == 1, levels, low, high, q)
+
+
+def _decode_digits(bits: str, s: int, q: int) -> Array:
+    """Python cuts each large integer into 64-bit words, and NumPy cuts those into digits."""
+    base, width = 2 * (q + 1), _width(q, _GROUP)
+    per_word = 63 // base.bit_length()
+    word_base, words = base**per_word, []
+    for group, first in enumerate(range(0, s, _GROUP)):
+        limit = _limit(q, min(_GROUP, s - first))
+        number = int(bits[group * width : group * width + limit.bit_length()], 2)
+        if number > limit:
+            raise BitstreamError("a level is above q")
+        for _ in range(0, _GROUP, per_word):
+            number, word = divmod(number, word_base)
+            words.append(word)
+    digits: Array = np.array(words)[:, None] // base ** np.arange(per_word) % base
+    return digits.reshape(-(-s // _GROUP), -1)[:, :_GROUP].ravel()[:s]
 
 
 def _decode_indices(stream: bytes, d: int, s: int) -> Array:
     edges = _edges(d, s)
     skip = len(edges) - 2
-    unread = list(stream[::-1])
+    starts, ends, unread = edges[:-1], edges[1:], list(stream[::-1])
+    widths = [end - start for start, end in pairwise(edges)]
     state, position, indices = 0, -1, []
     while position < d:
         while state < _FLOOR and unread:
             state = state << 8 | unread.pop()
-        slot = state & (_TOTAL - 1)
-        symbol = bisect_right(edges, slot) - 1
-        state = (edges[symbol + 1] - edges[symbol]) * (state >> 32) + slot - edges[symbol]
+        slot = state & 0xFFFF_FFFF
+        symbol = bisect_right(ends, slot)
+        state = widths[symbol] * (state >> 32) + (slot - starts[symbol])
         position += symbol
         if symbol < skip:
             position += 1
@@ -129,7 +139,12 @@ def _edges(d: int, s: int) -> list[int]:
 
 
 def _width(q: int, digits: int) -> int:
-    return int((2 * (q + 1)) ** digits - 1).bit_length()
+    return _limit(q, digits).bit_length()
+
+
+@lru_cache(maxsize=4)
+def _limit(q: int, digits: int) -> int:
+    return int((2 * (q + 1)) ** digits - 1)
 
 
 def _bit_text(data: bytes) -> str:

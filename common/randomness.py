@@ -1,10 +1,15 @@
 """Random streams. Each depends on (seed, purpose, round, device) alone, never on timing."""
 
+import os
 import zlib
+from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
 
 import numpy as np
 
 from .signals import BLOCK, Symbols
+
+_PIECE = 1 << 18
 
 
 def stream(seed: int, purpose: str, round: int = 0, device: int = 0) -> np.random.Generator:
@@ -13,12 +18,21 @@ def stream(seed: int, purpose: str, round: int = 0, device: int = 0) -> np.rando
 
 
 def complex_normal(rng: np.random.Generator, size: int, variance: float = 1.0) -> Symbols:
-    """Draw CN(0, variance) in polar form: |z|² is exponential and the phase is uniform.
-
-    This is the channel's main cost, and several times faster than two normal draws.
-    """
+    """Draw CN(0, variance). This is the channel's main cost, so long draws use every core."""
     samples = np.empty(size, np.complex64)
-    for start in range(0, size, BLOCK):
+    if size <= _PIECE:
+        _fill(samples, rng, variance)
+        return samples
+    # Each piece has its own stream, so the number of threads changes nothing.
+    pieces = np.split(samples, range(_PIECE, size, _PIECE))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(_fill, pieces, rng.spawn(len(pieces)), repeat(variance)))
+    return samples
+
+
+def _fill(samples: Symbols, rng: np.random.Generator, variance: float) -> None:
+    """In polar form, |z|² is exponential and the phase uniform: faster than two normal draws."""
+    for start in range(0, len(samples), BLOCK):
         block = samples[start : start + BLOCK]
         words = rng.bit_generator.random_raw(len(block)).view(np.uint32)
         radial, angular = words[: len(block)], words[len(block) :].view(np.int32)
@@ -35,4 +49,3 @@ def complex_normal(rng: np.random.Generator, size: int, variance: float = 1.0) -
         phase *= np.pi * 2.0**-31
         np.multiply(radius, np.cos(phase), out=block.real)
         np.multiply(radius, np.sin(phase), out=block.imag)
-    return samples

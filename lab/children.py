@@ -1,5 +1,6 @@
 """Child processes that cannot outlive their parent."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -58,6 +59,7 @@ def warm_up() -> None:
     weight.grad = torch.zeros(1)
     torch.optim.Adam([weight], fused=True).step()
     gc.freeze()  # or collecting garbage would copy these pages into every child
+    atexit.register(gc.unfreeze)  # some extensions complain if their objects are never freed
 
 
 class Children:

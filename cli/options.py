@@ -17,14 +17,17 @@ FOLDER = click.Path(path_type=Path, file_okay=False)
 COUNT = click.IntRange(min=1)
 
 
+overrides = click.option(
+    "--set",
+    "overrides",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Change one setting, as in train.lr=0.01. Repeatable.",
+)
+
+
 def experiment(function: F) -> F:
-    function = click.option(
-        "--set",
-        "overrides",
-        metavar="KEY=VALUE",
-        multiple=True,
-        help="Change one setting, as in train.lr=0.01. Repeatable.",
-    )(function)
+    function = overrides(function)
     presets = ", ".join(settings.preset_names())
     function = click.option("--preset", metavar="NAME", help=f"Start from: {presets}.")(function)
     return click.argument("file", metavar="[CONFIG.toml]", required=False, type=PATH)(function)

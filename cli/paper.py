@@ -1,1 +1,150 @@
-COMMANDS = ()
+"""Commands about the paper itself: its bound, and its figures."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..common import settings
+from ..common.errors import ConfigError, RunError
+from ..lab.bound import PAPER_STEPS, Constants, distance_bound, draw, largest_lr
+from . import options
+
+FIGURES = ("downlinks", "local-steps", "bound-power", "bound-data", "snr", "convex")
+
+
+def _not_nan(_context: click.Context, _option: click.Parameter, value: Any) -> Any:
+    if value is not None and math.isnan(value):
+        raise click.BadParameter("should be a number")
+    return value
+
+
+def _constant(flag: str, meaning: str, zero: bool = False) -> Any:
+    return click.option(
+        flag,
+        type=click.FloatRange(0, math.inf, min_open=not zero, max_open=True),
+        default=getattr(Constants, flag[2:].replace("-", "_")),
+        callback=_not_nan,
+        metavar="X",
+        help=meaning,
+    )
+
+
+def _steps(_context: click.Context, _option: click.Parameter, text: str) -> list[int]:
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.isdecimal() and 1 <= int(part) <= 10**9 for part in parts):
+        raise click.BadParameter("should be whole numbers from 1 up, as in 1,3,5")
+    return sorted({int(part) for part in parts})
+
+
+@click.command()
+@click.option("--rounds", type=click.IntRange(1, 10**6), default=50, metavar="T", help="Horizon.")
+@click.option(
+    "--local-steps",
+    default=",".join(map(str, PAPER_STEPS)),
+    callback=_steps,
+    metavar="A,B,...",
+    help="The values of τ to compare.",
+)
+@click.option("--devices", type=click.IntRange(1, 10**9), default=Constants.devices, metavar="M")
+@_constant("--power", "P, the downlink's.")
+@_constant("--gain-variance", "σ, the downlink's.")
+@_constant("--mu", "μ, the strong convexity.")
+@_constant("--smoothness", "L.")
+@_constant("--g2", "G², the bound on squared gradients.", zero=True)
+@_constant("--gamma", "Γ, the bias of the devices' data.", zero=True)
+@_constant("--z2", "Z², the effect of downlink noise.", zero=True)
+@_constant("--distance", "‖θ(0) − θ*‖².", zero=True)
+@_constant("--lr", "η(0), by default the largest allowed.")
+@_constant("--lr-decay", "η(t) = η(0) / (1 + X·t).", zero=True)
+@click.option("--out", type=options.PATH, metavar="FILE", help="Plot to a .png, .pdf or .svg.")
+def bound(rounds: int, local_steps: list[int], out: Path | None, **given: Any) -> None:
+    """Compute Theorem 1 and Corollary 1, and name the best τ.
+
+    The defaults are the paper's constants for non-iid data; for iid, --g2 10 --gamma 5.
+    """
+    constants = Constants(**given)
+    distances = {tau: distance_bound(constants, tau, rounds)[-1] for tau in local_steps}
+    if not all(map(math.isfinite, distances.values())):
+        raise ConfigError("the bound overflows with these constants; scale them down")
+    click.echo(f"{'τ':>4}{'η(0)':>10}{'E‖θ(T) − θ*‖² ≤':>20}{'E F(θ(T)) − F* ≤':>20}")
+    for tau, distance in distances.items():
+        lr, gap = constants.lr or largest_lr(constants.mu, tau), constants.smoothness / 2 * distance
+        click.echo(f"{tau:>4}{lr:>10.4g}{distance:>20.9g}{gap:>20.9g}")
+    click.echo(f"best τ at T = {rounds}: {min(distances, key=distances.__getitem__)}")
+    if out:
+        from ..lab.plots import figure
+
+        with figure([out]) as (panel,):
+            draw(panel, constants, local_steps, rounds)
+        click.echo(f"wrote {out}")
+
+
+@click.command()
+@click.option(
+    "--scale",
+    type=click.Choice(["reduced", "full"], case_sensitive=False),
+    default="reduced",
+    help="The small CNN for a laptop, or the paper's sizes.",
+)
+@click.option(
+    "--figure",
+    "figures",
+    type=click.Choice(FIGURES, case_sensitive=False),
+    multiple=True,
+    help="Make only this one. Repeatable.",
+)
+@click.option(
+    "--seeds", type=click.IntRange(1, 1000), default=3, metavar="N", help="For each point."
+)
+@options.overrides
+@click.option(
+    "--out", type=options.FOLDER, metavar="DIR", help="Where to.  [default: runs/reproduce-SCALE]"
+)
+@options.jobs
+@options.ray
+@click.option("--dry-run", is_flag=True, help="Only count the runs and tell the expected time.")
+def reproduce(
+    scale: str,
+    figures: tuple[str, ...],
+    seeds: int,
+    overrides: tuple[str, ...],
+    out: Path | None,
+    jobs: int,
+    ray: str | None,
+    dry_run: bool,
+) -> None:
+    """Make the paper's figures, and two that it lacks.
+
+    Started again, it goes on where it stopped. Name a local MNIST with --set data.root=DIR.
+    """
+    layer, out = settings.override_layer(overrides), out or Path("runs", f"reproduce-{scale}")
+    settings.build(layer)
+
+    from ..lab import cluster, reproduce, sweep
+
+    plans = {
+        name: reproduce.plan(name, scale, layer, seeds, out) if name in reproduce.MEASURED else []
+        for name in figures or FIGURES
+    }
+    runs = list({job.folder: job for planned in plans.values() for job in planned}.values())
+    if pinned := [key for job in runs for key in job.varied if key in layer]:
+        raise ConfigError(f"the figures set {pinned[0]} themselves; use `fadelink sweep` for that")
+    if left := [job for job in runs if not job.finished]:
+        minutes = reproduce.expected_seconds(left) / 60 / jobs
+        time = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
+        click.echo(f"{len(left)} runs to do: about {time} on {jobs} cores like this machine's")
+    if dry_run:
+        return
+    runner = cluster.runner(ray) if ray else partial(sweep.run_locally, workers=jobs)
+    failed = sweep.execute(runs, runner, out) if runs else []
+    for name, planned in plans.items():
+        if all(job.finished for job in planned):
+            click.echo(f"wrote {reproduce.write_figure(name, planned, out)}, with .pdf and .csv")
+    if failed:
+        raise RunError(f"{len(failed)} of {len(runs)} runs failed; start again to retry those")
+
+
+COMMANDS = (bound, reproduce)

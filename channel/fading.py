@@ -27,7 +27,7 @@ class Fading:
         self._latest: dict[int, tuple[int, Symbols]] = {}  # w, kept only when ρ > 0
         self._draw: Callable[[int, int], Symbols] = self._rician
         file = file_of(self.link.fading)
-        if file == self.link.fading:
+        if file and file == self.link.fading:
             self._recording = _open_recording(file, (config.rounds, config.devices, subchannels))
             self._draw = self._replayed
         elif file:

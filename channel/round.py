@@ -136,7 +136,7 @@ class Round:
         self.resynced += shared is not None
         negotiating = train and self.plan.uplink.negotiates
         return Delivery(
-            **dict(broadcast) | {"payload": payload, "shared": shared},
+            **dict(broadcast.model_copy(update={"payload": payload, "shared": shared})),
             train=train,
             downlink_power=self.down.power,
             uplink_power=self.up.power,

@@ -99,7 +99,7 @@ class Shell:
             self.router.bind(str(address))
         except zmq.ZMQError as error:
             raise ConfigError(
-                f"cannot listen at {address}: {zmq.strerror(error.errno)}; "
+                f"cannot listen at {address}: {zmq.strerror(error.errno or 0)}; "
                 "choose a free port on one of this machine's addresses"
             ) from None
         return Address.parse(self.router.getsockopt_string(zmq.LAST_ENDPOINT))
@@ -158,7 +158,7 @@ class Shell:
             self._authenticate()
         if not frames:
             return
-        peer = Peer(frames[0].bytes, str(frames[1]["User-Id"]) if self.names else None)  # type: ignore[index]
+        peer = Peer(frames[0].bytes, str(frames[1]["User-Id"]) if self.names else None)
         parts = [frame.buffer for frame in frames[1:]]
         if peer not in self.peers:
             with self.lock:

@@ -45,4 +45,5 @@ def main() -> NoReturn:
         report(error=describe(error))
         bad_path = isinstance(error, PermissionError | FileNotFoundError | NotADirectoryError)
         status = 2 if isinstance(error, ConfigError) or bad_path else 1
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # unloading PyTorch takes a while
     sys.exit(status or 0)

@@ -1,6 +1,7 @@
 """Commands about the paper itself: its bound, and its figures."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ def _not_nan(_context: click.Context, _option: click.Parameter, value: Any) -> A
     return value
 
 
-def _constant(flag: str, meaning: str, zero: bool = False) -> Any:
+def _constant(flag: str, meaning: str, zero: bool = False) -> Callable[[options.F], options.F]:
     return click.option(
         flag,
         type=click.FloatRange(0, math.inf, min_open=not zero, max_open=True),

@@ -30,7 +30,7 @@ from .sockets import (
 
 log = logging.getLogger(__name__)
 
-_HANDSHAKE_FAILURES = {
+_HANDSHAKE_FAILURES: dict[int, str] = {
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the channel does not list this key",
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "one end has keys and the other has none",
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: "the handshake with the channel keeps failing",
@@ -104,7 +104,7 @@ class Client:
         ready = self._selector.select(0 if self._unread else POLL_SECONDS)
         self._unread.update(key.data for key, _ in ready)
         for connection in list(self._unread):
-            if not connection.getsockopt(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            if not int(connection.getsockopt(zmq.EVENTS)) & zmq.POLLIN:
                 self._unread.discard(connection)
             elif (message := _receive(connection)) and not isinstance(message, Beat):
                 yield connection, message

@@ -74,7 +74,8 @@ def _rising(steps: list[tuple[int, T]]) -> list[tuple[int, T]]:
 def value_at(schedule: T | list[tuple[int, T]], round: int) -> T:
     """The value that a constant, or a list of [first round, value] pairs, has in `round`."""
     if isinstance(schedule, list):
-        return next(value for first, value in reversed(schedule) if first <= round)
+        begun: list[T] = [value for first, value in schedule if first <= round]
+        return begun[-1]
     return schedule
 
 

@@ -62,7 +62,7 @@ def prepare(config: Config, data: Dataset) -> Experiment:
     if largest > MAX_FRAME_BYTES:
         raise ConfigError(
             f"{config.model.name} needs frames of {largest >> 20} MiB, and the limit is "
-            f"{MAX_FRAME_BYTES >> 20} MiB ({MAX_FRAME_BYTES // 4:,} parameters); use a smaller model"
+            f"{MAX_FRAME_BYTES >> 20} MiB ({MAX_FRAME_BYTES // 4:,} parameters); use a smaller one"
         )
     downlink, uplink = make_schemes(config, weights.theta.size)
     for scheme in (downlink, uplink):

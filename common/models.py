@@ -29,7 +29,7 @@ class Cnn(nn.Module):
         self.hidden = nn.Linear(widths[1] * (shape[1] // 4) * (shape[2] // 4), widths[2])
         self.dropout = nn.Dropout(dropout)
         self.output = nn.Linear(widths[2], classes)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, images: Tensor) -> Tensor:
         # Max pooling and ReLU commute, and pooling first leaves a quarter of the work.

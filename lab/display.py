@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import Any
 
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeRemainingColumn
 from rich.progress import BarColumn as Bar
+from rich.progress import MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from ..common.experiment import Experiment
 from .results import Line

@@ -29,6 +29,7 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "pdf.fonttype": 42,  # publishers reject Type 3 fonts
     "savefig.dpi": 200,
+    "savefig.bbox": "tight",
 }
 # Okabe and Ito's colours, and dashes as well, for colour-blind readers and grey print.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -42,6 +43,7 @@ _TITLES = {
     "downlink.snr_db": "Downlink SNR a subchannel (dB)",
     "uplink.snr_db": "Uplink SNR a subchannel (dB)",
 }
+_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
 _UNLABELLED = ("seed", "data.root", "checkpoint_every", "evaluate_every", "tensorboard", "network.")
 
 
@@ -56,7 +58,9 @@ def figure(paths: Sequence[Path], rows: int = 1, columns: int = 1) -> Iterator[l
             if kind not in ("png", "pdf", "svg"):
                 raise ConfigError(f"{path}: a plot's name should end in .png, .pdf or .svg")
             undated = {"CreationDate": None} if kind == "pdf" else None
-            made.savefig(content, format=kind, bbox_inches="tight", metadata=undated)
+            legends = [legend for panel in made.axes if (legend := panel.get_legend())]
+            shown = [*made.get_default_bbox_extra_artists(), *legends]
+            made.savefig(content, format=kind, metadata=undated, bbox_extra_artists=shown)
             path.parent.mkdir(parents=True, exist_ok=True)
             write_atomically(path, content.getvalue())
 
@@ -145,10 +149,9 @@ def draw(panel: Axes, groups: dict[str, list[Result]], x: str, y: str) -> None:
         panel.xaxis.set_major_formatter("{x:g}")
     if any(handles):
         crowded = len(handles) > 6 or max(map(len, handles)) > 40
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)} if crowded else {}
+        place = _BELOW if crowded else {}
         legend = panel.legend(handles.values(), handles.keys(), frameon=False, **place)
-        legend.set_in_layout(not crowded or len(handles) < 6)
-        panel.figure.artists.extend([] if legend.get_in_layout() else [legend])
+        legend.set_in_layout(False)  # a long one lengthens the figure, not shrinks the panel
 
 
 def _is_number(value: Any) -> bool:

@@ -73,7 +73,7 @@ def load_dataset(name: str, root: str | Path | None, training: bool = True) -> D
         parts, source = _read_npz(Path(file)), name
     else:
         parts, source = _call_factory(name, Path(root) if root else None), name
-    train, test = (None if part is None else _checked(*part, source) for part in parts)
+    train, test = (None if part is None else _checked(part[0], part[1], source) for part in parts)
     present = [samples for samples in (train, test) if samples is not None]
     if not present:
         raise ConfigError(f"{source} should hold x_train, y_train, x_test and y_test")

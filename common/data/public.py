@@ -136,7 +136,8 @@ def _cifar(root: Path, batches: list[str]) -> Pair:
 
 def _cifar_batch(raw: bytes) -> Pair:
     """A batch is a pickle. Pick the labels and pixels out of its opcodes, without running it."""
-    labels, pixels, in_labels = [], b"", False
+    labels: list[object] = []
+    pixels, in_labels = b"", False
     for opcode, argument, _ in pickletools.genops(raw):
         if isinstance(argument, str | bytes):
             text = argument.encode("latin-1") if isinstance(argument, str) else argument

@@ -41,9 +41,9 @@ def make_schemes(config: Config, size: int) -> tuple[Downlink, Uplink]:
     return downlink, _make(config.uplink, size, UPLINKS, Uplink)
 
 
-def _make(link: Link, size: int, built_in: dict[str, Any], base: type) -> Any:
+def _make(link: Link, size: int, built_in: dict[str, Any], base: Any) -> Any:
     kind: Any = built_in.get(link.scheme) or load_object(link.scheme)
-    if not (isinstance(kind, type) and issubclass(kind, base)):
+    if base not in getattr(kind, "__mro__", ()):
         raise ConfigError(f"{link.scheme} should be a subclass of fadelink.extend.{base.__name__}")
     try:
         scheme: Any = kind(link, size)

@@ -50,4 +50,4 @@ class JointDownlink(DigitalDownlink):
             return float(dropped[self.size - s] + s * step**2 / 6)
 
         grid = np.concatenate((np.geomspace(1, most, 32), np.linspace(1, most, 64)))
-        return min(sorted({round(s) for s in grid.tolist()}, reverse=True), key=error)
+        return min(sorted({int(np.rint(s)) for s in grid}, reverse=True), key=error)

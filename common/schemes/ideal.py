@@ -25,4 +25,4 @@ class IdealUplink(Uplink):
 
     def receive(self, reception: Reception, turn: Turn) -> Vector:
         """Σ (B_m / B) Δθ_m, as in the paper's Section V."""
-        return reception.total / np.float32(sum(reception.samples))
+        return np.asarray(reception.total / sum(reception.samples), np.float32)

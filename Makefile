@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# A folder changes when a file is added to it, and the strict editable install must then be redone.
+SOURCES := pyproject.toml $(shell find api channel cli common device lab server -type d)
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python -C editable_mode=strict \
+	--reinstall-package fadelink --editable
+
+# Without cached bytecode, PyTorch takes several times as long to import.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: run test test-compose lint
+
+run: .venv/installed
+	@$(BIN)/fadelink run $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
+
+test-compose: .venv/installed-dev
+	$(BIN)/pytest -m compose tests/compose $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p fadelink
+	$(BIN)/lint-imports
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("fadelink needs Python 3.11 or later; name one with PYTHON=...")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet uv
+
+.venv/installed: $(SOURCES) | $(BIN)/uv
+	@echo "installing fadelink and PyTorch into .venv"
+	@$(INSTALL) .
+	@touch $@
+
+.venv/installed-dev: $(SOURCES) | $(BIN)/uv
+	@echo "installing fadelink, PyTorch and the test tools into .venv"
+	@$(INSTALL) '.[dev,ray,tensorboard]'
+	@touch $@ .venv/installed

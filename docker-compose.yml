@@ -1,0 +1,52 @@
+# docs/containers.md describes the variables.
+x-role: &role
+  image: ${COMPOSE_PROJECT_NAME:-fadelink}-role
+  init: true
+  entrypoint: start-role
+  working_dir: /project
+  environment:
+    FADELINK_CHANNEL: tcp://channel:5555
+    DEVICES: ${DEVICES:-}
+    CONTAINERS: ${CONTAINERS:-5}
+    PRESET: ${PRESET:-}
+    CONFIG: ${CONFIG:-}
+    DATA: ${DATA:-}
+    ARGS: ${ARGS:-}
+
+x-mounts:
+  - &project { type: bind, source: ., target: /project, read_only: true }
+  - &data { type: bind, source: "${DATA:-.}", target: /data, read_only: true }
+
+# The roles may start in any order. This order makes the channel stop first, and tell the others.
+services:
+  device:
+    <<: *role
+    build:
+      context: .
+      args: [BASE_IMAGE, PACKAGE_INDEX, TORCH_INDEX]
+    command: device
+    deploy:
+      replicas: ${CONTAINERS:-5}
+    volumes: [*project, *data, "state:/state"]
+
+  server:
+    <<: *role
+    pull_policy: never
+    command: server
+    depends_on: [device]
+    user: "0:0" # only to become the owner of ./runs
+    volumes:
+      - *project
+      - *data
+      - { type: bind, source: "${CONFIG:-pyproject.toml}", target: /config.toml, read_only: true }
+      - { type: bind, source: ./runs, target: /project/runs }
+
+  channel:
+    <<: *role
+    pull_policy: never
+    command: channel
+    depends_on: [server]
+    volumes: [*project, *data]
+
+volumes:
+  state:

@@ -1,0 +1,25 @@
+import itertools
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from harness import Emulation
+from harness.processes import Machine
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def machine(tmp_path):
+    made = Machine(tmp_path)
+    yield made
+    made.close()
+
+
+@pytest.fixture
+def emulate(tmp_path):
+    folders = (tmp_path / f"emulation-{number}" for number in itertools.count())
+    return lambda changes=None, data=None: Emulation(next(folders), changes, data)

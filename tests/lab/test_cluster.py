@@ -1,0 +1,92 @@
+"""A real two-node Ray cluster, in namespaces with no route out."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+import fadelink
+
+from harness import ROOT, flags, summary, until
+from harness.network import namespaces
+
+pytest.importorskip("ray")
+ADDRESS = "10.77.0.1:6379"
+QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_health_check_period_ms": "500"}
+HEAD = "--head --port=6379 --include-dashboard=false --disable-usage-stats"
+
+
+def node(namespace, number, scratch, hidden):
+    """The second node gets an empty file system in place of the user's folder."""
+    role = f"{HEAD} --temp-dir={scratch}" if number == 1 else f"--address={ADDRESS}"
+    ray = f"{role} --node-ip-address=10.77.0.{number} --num-cpus=1 --object-store-memory=100000000"
+    hide = 'mount -t tmpfs none "$0"; ' if number == 2 else ""
+    command = "sh", "-c", f'{hide}exec "$@"', hidden, Path(sys.executable).with_name("ray")
+    with (log := Path(scratch, f"node-{number}.txt")).open("w") as file:
+        process = subprocess.Popen(
+            ["ip", "netns", "exec", namespace, *command, "start", "--block", *ray.split()],
+            env=os.environ | QUIET | {"PYTHONUNBUFFERED": "1"},
+            cwd=scratch,
+            stdout=file,
+            stderr=file,
+        )
+    until(lambda: "block forever" in log.read_text() or process.poll() is not None)
+    assert process.poll() is None, log.read_text()
+    return process
+
+
+def inhabitants(namespace):
+    listing = subprocess.run(["ip", "netns", "pids", namespace], capture_output=True, check=True)
+    return [int(pid) for pid in listing.stdout.split()]
+
+
+def kill_node(namespace):
+    for pid in inhabitants(namespace):
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+
+
+def is_training(namespace):
+    for pid in inhabitants(namespace):
+        with suppress(psutil.Error):
+            if any(file.path.endswith("server.log") for file in psutil.Process(pid).open_files()):
+                return True
+    return False
+
+
+@pytest.mark.timeout(500)
+def test_runs_and_sweeps_on_a_cluster_equal_local_ones(machine, emulate):
+    shutil.copy(ROOT / "examples/batchnorm_net.py", machine.folder)
+    changes = {"model.name": f"{machine.folder}/batchnorm_net.py:make", "devices": 4, "rounds": 10}
+    expected = [emulate(changes | {"seed": seed}).summary["model_sha256"] for seed in range(3)]
+    with namespaces(2) as (head, worker), tempfile.TemporaryDirectory() as scratch:
+        nodes = []
+        try:
+            for number, namespace in enumerate((head, worker), 1):
+                nodes.append(node(namespace, number, scratch, machine.folder))
+            on_head = {"namespace": head, "variables": QUIET | {"RAY_TMPDIR": scratch}}
+            machine.run(changes, "--ray", ADDRESS, **on_head).expect(0)
+            assert summary(machine.out)["model_sha256"] == expected[0]
+            assert len(list(machine.out.glob("devices/*/device-*/round-000010.safetensors"))) == 4
+
+            swept = machine.start(
+                "sweep", *flags(changes), "--seeds", 3, "--ray", ADDRESS, **on_head
+            )
+            until(lambda: is_training(worker) or not swept.running)
+            assert swept.running, swept.output
+            kill_node(worker)
+            swept.expect(0)
+        finally:
+            for namespace in (head, worker):
+                kill_node(namespace)
+            for process in nodes:
+                process.wait()
+    folders = sorted(machine.folder.glob("runs/sweep/runs/*"))
+    assert [fadelink.load(folder).summary["model_sha256"] for folder in folders] == expected

@@ -1,0 +1,117 @@
+"""The three cores under lost, repeated, stale and misshapen messages, with a simulated clock."""
+
+import random
+from collections import deque
+
+import numpy as np
+import pytest
+
+from fadelink import RunError
+from fadelink.channel.core import Channel
+from fadelink.channel.roster import Peer
+from fadelink.common import messages as m
+from fadelink.device.core import Device
+from fadelink.lab.launcher import local_host
+from fadelink.lab.preflight import load_experiment
+from fadelink.server.core import Server
+from fadelink.server.folder import RunFolder
+
+from harness import config
+
+
+class World:
+    """Each link keeps its order, as TCP does; which link moves next is up to the seed."""
+
+    def __init__(self, folder, experiment, rng):
+        self.rng, self.channel, self.lines, self.history = rng, Channel(), [], []
+        self.host = local_host(experiment, folder)
+        self.server = Server(experiment, folder, "5" * 8, self.lines.append)
+        self.roles, self.up, self.down, self.made = {}, {}, {}, 0
+        self.connect(self.server)
+        for id in range(experiment.config.devices):
+            self.start_device(id)
+
+    def connect(self, role):
+        self.made += 1
+        peer = Peer(self.made.to_bytes(4))
+        self.roles[peer], self.up[peer], self.down[peer] = role, deque(), deque([m.Identify()])
+
+    def start_device(self, id):
+        self.connect(Device(self.host, f"{self.made:08x}", id))
+
+    def post(self, outbox):
+        for peer, message in outbox:
+            if peer in self.roles:
+                self.down[peer].append(message)
+
+    def step(self):
+        busy = [(p, way) for way in (self.up, self.down) for p in self.roles if way[p]]
+        if not busy:
+            self.channel.now = self.server.now = self.channel.now + 0.3
+            for peer, role in self.roles.items():
+                self.post(self.channel.handle(peer, m.Ping(session=role.session)))
+            self.post(self.channel.tick())
+            self.up[self.channel.server].extend(self.server.tick())
+            return
+        peer, way = self.rng.choice(busy)
+        message = way[peer].popleft()
+        if way is self.down:
+            self.up[peer].extend(self.roles[peer].handle(message))
+            return
+        if peer != self.channel.server and not isinstance(message, m.Announce):
+            self.history.append(message)
+        self.post(self.channel.handle(peer, message))
+
+    def misbehave(self):
+        peer = self.rng.choice([p for p, role in self.roles.items() if role is not self.server])
+        match self.rng.randrange(4):
+            case 0:
+                id = self.roles.pop(peer).id
+                self.post(self.channel.disconnected(peer))
+                self.start_device(id)
+            case 1:
+                self.post(self.channel.refuse(peer, "garbage"))
+            case 2:
+                self.up[peer].append(self.rng.choice(self.history))
+            case 3:
+                shape = np.ones(self.rng.randrange(5), np.complex64)
+                self.up[peer].append(m.Upload(round=self.server.round + 1, payload=shape))
+
+
+def play(folder, changes, seed, mischief):
+    experiment = load_experiment(
+        config({"rounds": 6, "checkpoint_every": 2, "devices": 4} | changes)
+    )
+    with RunFolder(folder, experiment.config, False) as held:
+        world = World(held, experiment, random.Random(seed))
+        for _ in range(20_000):
+            if world.server.ending:
+                return world
+            assert world.channel.ending is None
+            if world.lines and world.rng.random() < mischief:
+                world.misbehave()
+            world.step()
+    pytest.fail("the run neither ended nor failed")
+
+
+CASES = [{}, {"downlink.scheme": "digital", "uplink.scheme": "analog-common"}]
+
+
+@pytest.mark.parametrize("changes", CASES)
+def test_the_order_of_arrival_changes_nothing(tmp_path, changes):
+    thetas = [
+        play(tmp_path / str(seed), changes, seed, 0).server.learner.theta for seed in range(4)
+    ]
+    assert all(np.array_equal(theta, thetas[0]) for theta in thetas)
+
+
+@pytest.mark.parametrize("changes", CASES)
+def test_no_mischief_hangs_a_run_or_spoils_its_record(tmp_path, changes):
+    for seed in range(25):
+        try:
+            world = play(tmp_path / str(seed), changes, seed, 0.06)
+        except RunError as error:
+            pytest.fail(f"seed {seed}: {error}")
+        assert [line["round"] for line in world.lines] == [1, 2, 3, 4, 5, 6]
+        assert np.isfinite(world.server.learner.theta).all()
+        assert all(line["participants"] + len(line["lost"]) <= 4 for line in world.lines)

@@ -1,0 +1,98 @@
+import errno
+import os
+import shutil
+
+import pytest
+
+import fadelink
+from fadelink import ConfigError
+from fadelink.server.folder import RunFolder
+
+from harness import ROOT, Emulation, config, metrics
+
+BASE = {"rounds": 6, "checkpoint_every": 2}
+
+
+def untimed(folder):
+    timing = ("seconds", "resynced", "control_bits")
+    return [{k: v for k, v in line.items() if k not in timing} for line in metrics(folder)]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"model.name": "small-cnn", "downlink.correlation": 0.9},
+        {"downlink.scheme": "digital-feedback", "scheduling.devices": 2},
+        {"uplink.scheme": f"{ROOT}/examples/compressed_uplink.py:RandomSubset"},
+        {"model.name": f"{ROOT}/examples/batchnorm_net.py:make"},
+    ],
+)
+def test_added_rounds_end_as_an_unbroken_run_does(tmp_path, changes):
+    whole = Emulation(tmp_path / "whole", BASE | changes)
+    Emulation(tmp_path / "broken", BASE | changes | {"rounds": 3})
+    resumed = Emulation(tmp_path / "broken", BASE | changes, resume=True)
+    assert len(resumed.metrics) == 3
+    assert resumed.model_file == whole.model_file
+    assert untimed(tmp_path / "broken") == untimed(tmp_path / "whole")
+
+
+@pytest.mark.parametrize("owner", ["checkpoints", "devices/*/device-1"])
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:-9], lambda b: b[:-9] + b"123456789", lambda _: b""]
+)
+def test_a_damaged_newest_checkpoint_costs_only_its_rounds(tmp_path, owner, damage):
+    whole = Emulation(tmp_path, BASE)
+    (newest,) = tmp_path.glob(f"{owner}/round-000006.safetensors")
+    newest.write_bytes(damage(newest.read_bytes()))
+    resumed = Emulation(tmp_path, BASE, resume=True)
+    assert [line["round"] for line in resumed.metrics] == [5, 6]
+    assert resumed.model_file == whole.model_file
+    assert [line["round"] for line in metrics(tmp_path)] == [1, 2, 3, 4, 5, 6]
+
+
+@pytest.mark.parametrize("owner", ["checkpoints", "device-1"])
+def test_a_full_disk_never_costs_the_last_checkpoint(tmp_path, monkeypatch, owner):
+    whole, folder = Emulation(tmp_path / "whole", BASE), tmp_path / "full"
+    Emulation(folder, BASE | {"rounds": 2})
+
+    def fsync(descriptor):
+        if f"{owner}/.round" in os.readlink(f"/proc/self/fd/{descriptor}"):  # noqa: PTH115
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        if owner == "checkpoints":
+            with pytest.raises(OSError, match="No space"):
+                Emulation(folder, BASE, resume=True)
+        else:
+            Emulation(folder, BASE, resume=True)
+    assert not list(folder.rglob("*.partial"))
+    resumed = Emulation(folder, BASE, resume=True)
+    assert (resumed.metrics[0]["round"], resumed.model_file) == (3, whole.model_file)
+
+
+def test_changed_settings_are_refused_by_name(tmp_path):
+    Emulation(tmp_path)
+    with pytest.raises(ConfigError, match=r"seed \(0, now 1\), train.lr \(0.001, now 0.5\)"):
+        RunFolder(tmp_path, config({"seed": 1, "train.lr": 0.5}), resume=True)
+    with pytest.raises(ConfigError, match="has reached 3"):
+        RunFolder(tmp_path, config({"rounds": 2}), resume=True)
+
+
+def test_a_run_is_never_overwritten_or_written_twice(tmp_path):
+    with RunFolder(tmp_path, config(), resume=False):
+        with pytest.raises(ConfigError, match="already holds a run"):
+            RunFolder(tmp_path, config(), resume=False)
+        with pytest.raises(ConfigError, match="another run is writing"):
+            RunFolder(tmp_path, config(), resume=True)
+
+
+def test_a_folder_of_format_1_opens_and_resumes(tmp_path):
+    """The stored folder must never be made anew: it stands for those that users have."""
+    folder = shutil.copytree(ROOT / "tests/stored/run-1", tmp_path / "run")
+    stored = fadelink.load(folder)
+    assert stored.summary["status"] == "completed"
+    assert stored.model[1].weight.shape == (2, 3)
+    resumed = Emulation(folder, stored.settings | {"rounds": 3}, resume=True)
+    assert [line["round"] for line in resumed.metrics] == [3]
+    assert metrics(folder)[:2] == stored.metrics

@@ -23,7 +23,11 @@ services:
     <<: *role
     build:
       context: .
-      args: [BASE_IMAGE, PACKAGE_INDEX, TORCH_INDEX]
+      args:
+        BASE_IMAGE: ${BASE_IMAGE:-python:3.11-slim}
+        PACKAGE_INDEX: ${PACKAGE_INDEX:-https://pypi.org/simple}
+        TORCH_INDEX: ${TORCH_INDEX:-https://download.pytorch.org/whl/cpu}
+    pull_policy: build
     command: device
     deploy:
       replicas: ${CONTAINERS:-5}

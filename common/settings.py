@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from importlib import resources
@@ -98,7 +99,8 @@ def anchored(layer: Layer, folder: Path) -> Layer:
         if isinstance(value, os.PathLike):
             value = os.fspath(value)
         if isinstance(value, str) and (key == "data.root" or file_of(value.strip())):
-            result[key] = os.path.normpath(folder.absolute() / Path(value.strip()).expanduser())
+            home = os.path.expanduser(value.strip())  # noqa: PTH111 (Path's raises for ~nobody)
+            result[key] = os.path.normpath(folder.absolute() / home)
     return result
 
 
@@ -148,6 +150,8 @@ def build(*layers: Layer) -> Config:
             )
         for key, value in layer.items():
             _check_known(key)
+            if isinstance(value, str) and re.search("[\0\ud800-\udfff]", value):
+                raise ConfigError(f"{key} = {value!r} is not UTF-8 text; rename it")
             if key in _RIVALS and value is not None:
                 if layer.get(_RIVALS[key]) is not None:
                     raise ConfigError(f"{key} and {_RIVALS[key]} are both set; keep one")

@@ -5,11 +5,10 @@ import os
 import secrets
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
-import jsonschema
 import pytest
-import yaml
 
 from harness import ROOT, SAMPLE, metrics, summary, until
 
@@ -78,8 +77,8 @@ def compose(built):
 
 
 def test_the_file_follows_the_compose_specification():
-    schema = json.loads(Path(__file__).with_name("compose-spec.json").read_text())
-    jsonschema.validate(yaml.safe_load((ROOT / "docker-compose.yml").read_text()), schema)
+    check = sys.executable, "-m", "check_jsonschema", "--builtin-schema=vendor.compose-spec"
+    assert call(*check, ROOT / "docker-compose.yml").stdout.startswith("ok")
 
 
 def test_up_trains_the_same_model_and_leaves_it_to_any_user(compose):
@@ -107,7 +106,8 @@ def test_stop_is_a_clean_interruption_of_a_run_with_a_config_and_data(compose, t
     (data := tmp_path / "my data").mkdir()
     shutil.copy(SAMPLE, data / "own.npz")
     (compose.folder / "examples/own.toml").write_text(
-        'rounds = 9999\ndevices = 2\ndata.name = "/data/own.npz"\nmodel.name = "batchnorm_net.py:make"'
+        'rounds = 9999\ndevices = 2\ndata.name = "/data/own.npz"\n'
+        'model.name = "batchnorm_net.py:make"'
     )
     if os.geteuid() == 0:
         os.chown(compose.folder / "runs", OWNER, OWNER)

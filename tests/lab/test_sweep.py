@@ -72,7 +72,7 @@ def test_axes_on_the_command_line(text, values):
 
 def test_run_folders_keep_their_names_across_releases():
     (job,) = sweep.plan([TINY], {"seed": [1]}, Path())
-    assert job.folder.name == "NAME"
+    assert job.folder.name == "analog-seed1-41070a694cb4"
 
 
 def test_seeds_become_a_mean_and_a_standard_deviation():

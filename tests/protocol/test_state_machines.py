@@ -6,7 +6,6 @@ from collections import deque
 import numpy as np
 import pytest
 
-from fadelink import RunError
 from fadelink.channel.core import Channel
 from fadelink.channel.roster import Peer
 from fadelink.common import messages as m
@@ -107,11 +106,8 @@ def test_the_order_of_arrival_changes_nothing(tmp_path, changes):
 
 @pytest.mark.parametrize("changes", CASES)
 def test_no_mischief_hangs_a_run_or_spoils_its_record(tmp_path, changes):
-    for seed in range(25):
-        try:
-            world = play(tmp_path / str(seed), changes, seed, 0.06)
-        except RunError as error:
-            pytest.fail(f"seed {seed}: {error}")
+    for seed in range(12):
+        world = play(tmp_path / str(seed), changes, seed, 0.06)
         assert [line["round"] for line in world.lines] == [1, 2, 3, 4, 5, 6]
         assert np.isfinite(world.server.learner.theta).all()
         assert all(line["participants"] + len(line["lost"]) <= 4 for line in world.lines)

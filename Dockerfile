@@ -19,7 +19,7 @@ RUN python3 -m venv /opt/venv \
 
 COPY . /src
 RUN uv pip install --index-url "$PACKAGE_INDEX" --no-deps /src \
-    && install -m 755 /src/docker/start.sh /usr/local/bin/start-role
+    && install -m 755 /src/docker/start.sh /opt/venv/bin/start-role
 
 USER 1000:1000
 WORKDIR /state

@@ -1,0 +1,162 @@
+"""Time fadelink and Flower in turn, and measure start-up, memory and scale.
+
+    .venv/bin/uv pip install --python .venv/bin/python "flwr[simulation]"
+    .venv/bin/python benchmarks/speed.py MNIST_FOLDER [rounds] [footprint] [scale]
+
+Linux only. Flower runs in a network namespace with no route out.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from statistics import median
+
+import psutil
+
+HERE = Path(__file__).parent.absolute()
+FADELINK = [sys.executable, "-m", "fadelink"]
+CORES = len(os.sched_getaffinity(0))
+IDEAL = {"downlink.scheme": "ideal", "uplink.scheme": "ideal"}
+DIGITAL = {"downlink.scheme": "digital", "downlink.power": 1e6}
+BARE = "import torch; torch.optim.Adam([torch.zeros(1, requires_grad=True)])"
+STEPS = """
+import sys, time, numpy as np
+from fadelink.common import process, settings
+from fadelink.device.trainer import Trainer
+from fadelink.lab.preflight import load_experiment
+process.reuse_freed_memory()
+e = load_experiment(settings.build({"model.name": "paper-cnn", "train.batch_size": 500}))
+trainer = Trainer(e.model, e.weights, e.config.train, e.data.train, np.arange(3000))
+for steps in (2, 15):
+    start = time.perf_counter()
+    trainer.train(e.weights.theta.read(), steps, 1e-3, np.random.default_rng(0))
+print((time.perf_counter() - start) / steps)
+"""
+
+
+def flags(root, changes):
+    chosen = {"data.root": root, "data.test_samples": 10, "train.local_steps": 1, "rounds": 4}
+    return ["--preset=paper-analog", *(f"--set={k}={v}" for k, v in (chosen | changes).items())]
+
+
+def steady(folder):
+    """The median of `seconds`, which leaves out evaluation, over all rounds but the first."""
+    lines = Path(folder, "metrics.jsonl").read_text().splitlines()
+    return median(json.loads(line)["seconds"] for line in lines[1:])
+
+
+def ours(root, changes, *arguments):
+    with tempfile.TemporaryDirectory() as out:
+        command = [*FADELINK, "run", *flags(root, changes), "--out", out, *arguments]
+        subprocess.run(command, check=True, capture_output=True)
+        return steady(out)
+
+
+def by_hand(root, changes, keys):
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([*FADELINK, "keys", "--devices=20"], cwd=folder, capture_output=True)
+        options = {"cwd": folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+        secure = ["--keys=keys"] * keys
+        channel = subprocess.Popen([*FADELINK, "channel", "--bind=127.0.0.1:0", *secure], **options)
+        address = channel.stderr.readline().decode().split()[2].rstrip(";")
+        device = ["device", "--count=10", f"--data-root={root}", "--state-dir=state"]
+        roles = [["server", *flags(root, changes), "--out=out"]]
+        roles += [[*device, f"--id={first}"] for first in (0, 10)]
+        others = [
+            subprocess.Popen([*FADELINK, *role, "--connect", address, *secure], **options)
+            for role in roles
+        ]
+        assert not any(process.wait() for process in (*others, channel))
+        return steady(Path(folder, "out"))
+
+
+def flower(root, step, batch, rounds):
+    quiet = {"RAY_USAGE_STATS_ENABLED": "0", "FLWR_TELEMETRY_ENABLED": "0", "PYTHONPATH": str(HERE)}
+    isolated = ["unshare", "--net", *["--map-root-user"] * bool(os.geteuid())]
+    isolated += ["sh", "-c", 'ip link set lo up; exec "$@"', "sh"]
+    peer = [sys.executable, HERE / "flower_peer.py", step, str(batch), str(rounds), root]
+    ended = subprocess.run(isolated + peer, env=os.environ | quiet, check=True, capture_output=True)
+    times = next(line for line in ended.stdout.splitlines() if line.startswith(b"["))
+    return median(json.loads(times)[1:])
+
+
+def show(case, seconds, peer=None):
+    print(f"{case:<52}{seconds:8.2f} s" + (f"{peer / seconds:8.2f} ×" if peer else ""), flush=True)
+    return seconds
+
+
+def rounds(root):
+    peer = show("Flower, batch 500", flower(root, "ordinary", 500, 3))
+    show("fadelink, batch 500, analog", ours(root, {"rounds": 3}), peer)
+    show("Flower with our step, batch 500", flower(root, "tuned", 500, 3), peer)
+    if any(flag in Path("/proc/cpuinfo").read_text() for flag in ("avx512_bf16", "amx_bf16")):
+        show("fadelink, batch 500, bfloat16", ours(root, {"train.precision": "bfloat16"}), peer)
+    peer, one = show("Flower, batch 1", flower(root, "ordinary", 1, 5)), {"train.batch_size": 1}
+    for name, links in (("ideal", IDEAL), ("analog", {}), ("digital downlink", DIGITAL)):
+        show(f"fadelink, batch 1, {name}", ours(root, one | links), peer)
+    workers = [
+        subprocess.Popen([sys.executable, "-c", STEPS], stdout=subprocess.PIPE)
+        for _ in range(CORES)
+    ]
+    step = median(float(worker.communicate()[0]) for worker in workers)
+    alone = show("60 training steps alone, over the cores", 60 * step / CORES)
+    show("fadelink, τ = 3, batch 500", ours(root, {"train.local_steps": 3, "rounds": 2}), alone)
+
+
+def watch(root, changes, *arguments):
+    """Return the seconds until round 1, and peaks of memory in MiB."""
+    with tempfile.TemporaryDirectory() as out:
+        start, peaks, record = time.perf_counter(), {}, Path(out, "metrics.jsonl")
+        command = [*FADELINK, "run", *flags(root, changes), "--out", out, *arguments]
+        launcher = psutil.Popen(command, stdout=subprocess.DEVNULL)
+        while not record.exists() and launcher.poll() is None:
+            time.sleep(0.05)
+        ready = time.perf_counter() - start
+        while launcher.poll() is None:
+            with suppress(psutil.Error):
+                sizes = [(p.name(), p.memory_full_info()) for p in (launcher, *launcher.children())]
+                # A role's PSS falls as more processes share PyTorch's pages, so take its own.
+                now = {name: size.uss for name, size in sizes if name in ("channel", "server")}
+                now["all"] = sum(size.pss for _, size in sizes)
+                peaks |= {name: max(peaks.get(name, 0), x >> 20) for name, x in now.items()}
+            time.sleep(2)
+        assert launcher.returncode == 0
+        return ready, peaks
+
+
+def footprint(root):
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", BARE], check=True)
+    show("import torch and a first optimizer", time.perf_counter() - start)
+    ready, peaks = watch(root, {"devices": 40, "rounds": 2})
+    show("M = 40, launch to round 1", ready)
+    print(f"M = 40, batch 500, MiB: {peaks}", flush=True)
+    for devices in (10, 100):
+        changes = {"devices": devices, "rounds": 2 if devices > 10 else 6, "train.batch_size": 1}
+        print(
+            f"M = {devices}, batch 1, MiB: {watch(root, changes, '--processes=2')[1]}", flush=True
+        )
+
+
+def scale(root):
+    small = {"model.name": "small-cnn", "train.batch_size": 16, "rounds": 3}
+    show("small CNN, 200 device processes", ours(root, small | {"devices": 200}))
+    for devices in (100, 300, 1000):
+        seconds = ours(root, small | {"devices": devices}, "--processes=4")
+        show(f"small CNN, {devices} devices in 4 processes", seconds)
+    for keys in (False, True):
+        show(
+            f"by hand, batch 1, analog, keys: {keys}", by_hand(root, {"train.batch_size": 1}, keys)
+        )
+
+
+if __name__ == "__main__":
+    for part in sys.argv[2:] or ("rounds", "footprint", "scale"):
+        {"rounds": rounds, "footprint": footprint, "scale": scale}[part](
+            os.path.realpath(sys.argv[1])
+        )

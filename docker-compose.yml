@@ -42,8 +42,8 @@ services:
     volumes:
       - *project
       - *data
-      - { type: bind, source: "${CONFIG:-pyproject.toml}", target: /config.toml, read_only: true }
       - { type: bind, source: ./runs, target: /project/runs }
+    secrets: [config]
 
   channel:
     <<: *role
@@ -54,3 +54,8 @@ services:
 
 volumes:
   state:
+
+# No secret, but the one kind of mount that takes any path in every version of Compose.
+secrets:
+  config:
+    file: ${CONFIG:-pyproject.toml}

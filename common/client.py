@@ -63,12 +63,12 @@ class Client:
         self.interrupt_when_ended = False
         """Whether to break into the main thread with SIGINT, if it is too busy to notice."""
         self._refusal: str | None = None
+        self._said_waiting = False
         self._given, self._session, self._key, self._wait = address, session, key, wait
         self._unread: set[Socket] = set()
         self._closing = threading.Event()
 
     def __enter__(self) -> Self:
-        log.info("waiting for the channel at %s", self._given)
         self._address = self._resolve()
         self._context: zmq.Context[Any] = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 16_384)
@@ -121,10 +121,16 @@ class Client:
                         f"cannot find the channel's host {self._given.host!r} "
                         f"({error.strerror or error}); check the name"
                     ) from None
+                self._say_waiting()
                 if self._interrupted.wait(1):
                     raise KeyboardInterrupt from None
             else:
                 return address
+
+    def _say_waiting(self) -> None:
+        if not self._said_waiting:
+            self._said_waiting = True
+            log.info("waiting for the channel at %s", self._given)
 
     def _dealer(self, key: Key | None) -> Socket:
         dealer = new_socket(self._context, zmq.DEALER, self._address)
@@ -168,6 +174,8 @@ class Client:
             elif heard is None and now > self._wait:
                 reason = f"no channel answered at {self._given} in {self._wait:g} s"
                 self.ending = Stop(status="failed", reason=f"{reason}; start it, or raise --wait")
+            elif heard is None and now > 1:
+                self._say_waiting()
             while monitor.poll(0):
                 event = recv_monitor_message(monitor)["event"]
                 failures += 1 if event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL else 50

@@ -66,7 +66,8 @@ class Device:
                     self.error = ConfigError(f"turned away: {message.reason}")
                 case m.Refused():
                     log.warning("the channel refused a message: %s", message.reason)
-                case m.Notice():
+                case m.Notice() if message.text != self.host.last_notice:
+                    self.host.last_notice = message.text
                     log.info(message.text)
         except ConfigError as error:
             self.error = error

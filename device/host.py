@@ -41,6 +41,7 @@ class Host:
     def __init__(self, options: Options) -> None:
         self.options = options
         self.plan: Plan | None = None
+        self.last_notice = ""
 
     def set_up(self, welcome: Welcome) -> None:
         """Load the data and build the network, once. Raise `ConfigError` if they do not fit."""

@@ -6,7 +6,7 @@ role=$1
 config=
 if [ -n "$CONFIG" ]; then
     # Read where it lies in the project, a config can name the files beside it.
-    if [ -f "$CONFIG" ]; then config=$CONFIG; else config=/config.toml; fi
+    if [ -f "$CONFIG" ]; then config=$CONFIG; else config=/run/secrets/config; fi
 fi
 set -- --allow "$(dirname "${config:-.}")" --allow . --allow /data
 

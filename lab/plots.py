@@ -29,7 +29,6 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "pdf.fonttype": 42,  # publishers reject Type 3 fonts
     "savefig.dpi": 200,
-    "savefig.bbox": "tight",
 }
 # Okabe and Ito's colours, and dashes as well, for colour-blind readers and grey print.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -60,7 +59,8 @@ def figure(paths: Sequence[Path], rows: int = 1, columns: int = 1) -> Iterator[l
             undated = {"CreationDate": None} if kind == "pdf" else None
             legends = [legend for panel in made.axes if (legend := panel.get_legend())]
             shown = [*made.get_default_bbox_extra_artists(), *legends]
-            made.savefig(content, format=kind, metadata=undated, bbox_extra_artists=shown)
+            grown = {"bbox_inches": "tight", "bbox_extra_artists": shown} if legends else {}
+            made.savefig(content, format=kind, metadata=undated, **grown)
             path.parent.mkdir(parents=True, exist_ok=True)
             write_atomically(path, content.getvalue())
 

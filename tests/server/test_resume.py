@@ -6,7 +6,6 @@ import pytest
 
 import fadelink
 from fadelink import ConfigError
-from fadelink.common import settings
 from fadelink.server.folder import RunFolder
 
 from harness import ROOT, Emulation, config, metrics
@@ -94,7 +93,7 @@ def test_a_folder_of_format_1_opens_and_resumes(tmp_path):
     stored = fadelink.load(folder)
     assert stored.summary["status"] == "completed"
     assert stored.model[1].weight.shape == (2, 3)
-    longer = settings.DEFAULTS | stored.settings | {"rounds": 3}
+    longer = stored.settings | {"data.test_samples": None, "rounds": 3}
     resumed = Emulation(folder, longer, resume=True)
     assert [line["round"] for line in resumed.metrics] == [3]
     assert metrics(folder)[:2] == stored.metrics

@@ -85,6 +85,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
+        if "\xa0" in text:
+            raise ConfigError(f"{path}: {error}; it has no-break spaces, so retype those") from None
         raise ConfigError(
             f"{path} is not valid TOML: {error}. Write `key = value`, text in straight quotes "
             "(single ones for paths with backslashes) and numbers like 0.5"

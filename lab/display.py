@@ -3,14 +3,16 @@
 import logging
 import sys
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn as Bar
 from rich.progress import MofNCompleteColumn, Progress, TimeRemainingColumn
 
-from ..common.experiment import Experiment
 from .results import Line
+
+if TYPE_CHECKING:  # the channel shows its log without importing PyTorch
+    from ..common.experiment import Experiment
 
 # Heading, field and format of the columns, of which a run shows those that it has.
 _COLUMNS = (
@@ -55,7 +57,7 @@ class Terminal(logging.Handler):
         say(prefix + record.getMessage(), error=True)
 
 
-def introduction(experiment: Experiment) -> list[str]:
+def introduction(experiment: "Experiment") -> list[str]:
     config, data = experiment.config, experiment.data
     counts = f"{len(data.train):,} training and " if data.train else ""
     return [

@@ -74,10 +74,11 @@ def test_too_few_descriptors_are_reported_before_the_run(machine):
     machine.run({"devices": 200}, "--processes", 2, prelude=limit).expect(2, "ulimit -n")
 
 
-def test_help_and_config_errors_import_no_torch():
+def test_help_config_errors_and_the_channel_import_no_torch():
     code = "import atexit, sys; atexit.register(lambda: print('torch' in sys.modules))\n"
     code += "from fadelink.cli.main import main; main()"
-    for arguments in ("--help", "run --set round=1", "sweep --vary devices=0", "bound"):
+    channel = "channel --bind 127.0.0.1:0 --wait 1"
+    for arguments in ("--help", "run --set round=1", "sweep --vary devices=0", channel):
         ended = subprocess.run(
             [sys.executable, "-c", code, *arguments.split()], capture_output=True
         )

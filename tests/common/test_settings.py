@@ -45,6 +45,7 @@ def test_files_as_people_save_them_give_the_same_config(tmp_path, content):
         (TEXT.encode("cp1252"), "line 1: not Unicode"),
         (TEXT[8:].encode("utf-16-le"), "no byte-order mark"),
         (TEXT.replace('"digital"', "“digital”").encode(), "straight quotes"),
+        (TEXT.replace("= ", "=\xa0").encode(), "no-break spaces"),
         (b"format_version = 2", "upgrade"),
         (b"[sweep]\nseed = [1]", "fadelink sweep"),
         (b"[downlink]\npower = 1\nsnr_db = 1", "both set"),

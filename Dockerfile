@@ -5,6 +5,8 @@ FROM ${BASE_IMAGE}
 ARG PACKAGE_INDEX=https://pypi.org/simple
 ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
 ENV PATH=/opt/venv/bin:$PATH VIRTUAL_ENV=/opt/venv UV_NO_CACHE=1 XDG_CACHE_HOME=/state/cache
+WORKDIR /state
+ENTRYPOINT ["fadelink"]
 
 # Dependencies get their own layer, so that a change of code does not fetch PyTorch again.
 # The last import caches the bytecode of what a run uses, which the image's user could not write.
@@ -15,12 +17,10 @@ RUN python3 -m venv /opt/venv \
     && uv pip install --index-url "$PACKAGE_INDEX" -r /src/pyproject.toml --extra tensorboard \
     && python -c "import matplotlib.figure, pydantic, rich.progress, torch._dynamo, zmq" \
     && useradd --non-unique --uid 1000 --create-home fadelink \
-    && rm -rf /state && install -d -o 1000 -g 1000 /state
+    && rm -rf /state/* && chown 1000:1000 /state
 
 COPY . /src
 RUN uv pip install --index-url "$PACKAGE_INDEX" --no-deps /src \
     && install -m 755 /src/docker/start.sh /opt/venv/bin/start-role
 
 USER 1000:1000
-WORKDIR /state
-ENTRYPOINT ["fadelink"]

@@ -241,7 +241,7 @@ class Channel:
             case m.Open() if not busy:
                 yield self.server, self._open(message)
             case m.Broadcast() if not busy and self.round and message.round == self.round.number:
-                self.round.start(message, self.now)
+                self.round.start(message)
             case m.Save() if not busy:
                 self._all_rounds_done = message.last
                 self.saving = Saving(message.round, self.roster.available(), self.now)
@@ -254,6 +254,9 @@ class Channel:
         plan, number, seats = self.plan, request.round, self.roster.seats
         available = self.roster.available()
         self.round = None
+        for seat in seats.values():
+            if seat.heard_round >= number:  # the round is run again, and its θ̂ may differ
+                seat.heard_round = -1
         if len(available) < plan.config.quorum:
             return m.Opened(round=number, scheduled=available, stale=[], capacity_bits=0)
         down, up = self._fading["downlink"], self._fading["uplink"]
@@ -285,12 +288,13 @@ class Channel:
             seat.answered.append(seat.owes.popleft())
             self._take(seat, message)
         elif answer in seat.answered or isinstance(message, m.Hello | m.Join):
-            yield seat.peer, m.Refused(reason=f"`{type_of(message)}` is a repeat", final=False)
+            reason = f"`{type_of(message)}` is a repeat"
+            yield seat.peer, m.Refused(reason=reason, final=False, repeat=True)
         else:
             yield from self.refuse(seat.peer, f"`{type_of(message)}` is out of turn")
 
     def _take(self, seat: Seat, answer: m.Message) -> None:
-        if isinstance(answer, m.Received):
+        if isinstance(answer, m.Received) and self.round and seat.device in self.round.delivered:
             seat.heard_round = answer.round
         if isinstance(answer, m.Received | m.Ready | m.Upload) and self.round:
             self.round.take(seat.device, answer)

@@ -52,6 +52,7 @@ class Round:
         self.broadcast: Broadcast | None = None
         self.unserved = deque(listeners)
         self.delivered: set[int] = set()
+        self.served_at: dict[int, float] = {}
         self.ungranted = deque(sorted(samples))
         self.training = set(samples)
         self.offers: dict[int, float] = {}
@@ -61,9 +62,9 @@ class Round:
         self.faults: list[Fault] = []
         self.answered = self.resynced = 0
         self.agreed: float | None = None
-        self.started = self.downlink_energy = 0.0
+        self.downlink_energy = 0.0
 
-    def start(self, broadcast: Broadcast, now: float) -> None:
+    def start(self, broadcast: Broadcast) -> None:
         plan = self.plan
         try:
             self.downlink_energy = measure(
@@ -72,7 +73,7 @@ class Round:
             check_buffers(broadcast.buffers, plan.buffer_size)
         except SignalError as error:
             raise RunError(f"the channel refused the server's signal: {error}") from None
-        self.broadcast, self.started = broadcast, now
+        self.broadcast = broadcast
 
     def take(self, device: int, answer: Received | Ready | Upload) -> None:
         if device in self.lost:
@@ -97,13 +98,13 @@ class Round:
             self.faults.append(Fault(device=device, reason=reason))
 
     def enforce_deadline(self, now: float) -> None:
-        """Devices have the deadline to be ready, and as long again to upload once granted."""
+        """A device has the deadline to be ready once served, and to upload once granted."""
         deadline = self.plan.config.network.round_deadline
         if deadline is None or self.broadcast is None:
             return
         late = {m for m, (_, since) in self.granted.items() if now - since > deadline}
-        if now - self.started > deadline:
-            late |= self.training | self.delivered | set(self.unserved)
+        busy = self.training | self.delivered
+        late |= {m for m in busy if now - self.served_at.get(m, now) > deadline}
         for device in sorted(late):
             self.drop(device, f"missed the round deadline of {deadline:g} s")
 
@@ -112,6 +113,7 @@ class Round:
         while self.broadcast and self.unserved and len(self.delivered) < self.window:
             if (device := self.unserved.popleft()) not in self.lost:
                 self.delivered.add(device)
+                self.served_at[device] = now
                 yield device, self._delivery(self.broadcast, device)
         while self.broadcast:
             first = next(iter(self.granted), None)

@@ -176,7 +176,7 @@ class Shell:
         self._record(message, parts, self._name(peer), "channel")
         self._send_all(self.core.handle(peer, message))
         if isinstance(message, Announce) and peer == self.core.server:
-            require_descriptors(2 * message.plan.config.devices, "the channel")
+            require_descriptors(message.plan.config.devices, "the channel")
 
     def _authenticate(self) -> None:
         """Answer libzmq's question (ZAP) whether a key may connect, and under what name."""

@@ -9,7 +9,7 @@ import click
 from ..common import settings
 from ..common.errors import ConfigError, RunError
 from ..lab.grid import split_grid
-from ..lab.results import Result, load
+from ..lab.results import load_all
 from ..lab.script import report
 from ..server.folder import RunFolder, check_usable
 from . import options
@@ -93,10 +93,7 @@ def plot(folders: tuple[Path, ...], x: str, y: str | None, out: Path) -> None:
 
     Runs that differ only in their seed are drawn as a mean and a standard deviation.
     """
-    runs: list[Result] = []
-    for folder in folders:
-        inside = sorted(path.parent for path in folder.glob("runs/*/config.toml"))
-        runs += map(load, inside or [folder])
+    runs = [run for folder in folders for run in load_all(folder)]
 
     from ..lab.plots import compare
 

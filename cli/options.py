@@ -9,6 +9,7 @@ import click
 
 from ..common import settings
 from ..common.config import Config
+from ..common.errors import ConfigError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -56,5 +57,7 @@ jobs = click.option(
 def config_from(
     file: Path | None, preset: str | None, overrides: tuple[str, ...], resumed: Path | None = None
 ) -> Config:
+    if resumed and not (file or preset or overrides or (resumed / "config.toml").exists()):
+        raise ConfigError(f"{resumed} holds no run to resume; check --out")
     base = settings.base_layers(file, preset, resumed)
     return settings.build(*base, settings.override_layer(overrides))

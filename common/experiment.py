@@ -58,6 +58,12 @@ def prepare(config: Config, data: Dataset) -> Experiment:
     with threads(1):
         model = build_model(config, data.part("test").shape, data.classes)
     weights = Weights(model)
+    for name, tensor in model.state_dict().items():
+        if not tensor.isfinite().all():
+            raise ConfigError(
+                f"{name} in {config.model.name} is not finite, so it cannot be sent; "
+                "if it is a constant buffer, register it with persistent=False"
+            )
     largest = max(4 * weights.theta.size, 4 * weights.frozen.size, 8 * weights.buffers.size)
     if largest > MAX_FRAME_BYTES:
         raise ConfigError(

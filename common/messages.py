@@ -101,6 +101,7 @@ class Notice(Message):
 class Refused(Message):
     reason: Text
     final: bool
+    repeat: bool = False
 
 
 class Stop(Message):

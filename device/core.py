@@ -162,16 +162,18 @@ class Device:
         return m.Saved(round=save.round)
 
     def _restore(self, trainer: Trainer, round: int) -> None:
-        """Before its first work, a device takes up the state of the run's last checkpoint."""
-        if not self._restored and round and (state := self._read(round)) is not None:
-            trainer.restore(ungroup("optimizer", state))
-            self.memory = {link: ungroup(link, state) for link in self.memory}
-            log.info("device %d restored its state of round %d", self.id, round)
+        """Before its first work, a device takes up its newest state that is not after `round`."""
+        for held in () if self._restored else self.checkpoints.rounds():
+            if held <= round and (state := self._read(held)) is not None:
+                trainer.restore(ungroup("optimizer", state))
+                self.memory = {link: ungroup(link, state) for link in self.memory}
+                log.info("device %d restored its state of round %d", self.id, held)
+                break
         self._restored = True
 
     def _read(self, round: int) -> dict[str, Array] | None:
         try:
-            return self.checkpoints.load(round) if self.checkpoints.path(round).exists() else None
+            return self.checkpoints.load(round)
         except DamagedError as error:
             log.warning(str(error))
             return None

@@ -43,6 +43,13 @@ def run_devices(
     def add(id: int | None) -> None:
         devices[client.connect(key_of[id])] = Device(host, session, id)
 
+    def hosted() -> list[Device]:
+        # Those who share a run's devices ask for a few too many, and the surplus gets no id.
+        return [device for device in devices.values() if not (share and device.id is None)]
+
+    def gave_up() -> bool:
+        return bool(hosted()) and all(device.error for device in hosted())
+
     def serve() -> Stop | None:
         for connection, message in client.poll():
             if isinstance(message, Stop):
@@ -63,20 +70,17 @@ def run_devices(
         with client:
             for id in ids:
                 add(id)
-            while not ending and not all(device.error for device in devices.values()):
+            while not ending and not gave_up():
                 ending = serve()
     except KeyboardInterrupt:
         ending = client.ending or Stop(status="interrupted")
 
-    # Those who share a run's devices ask for a few too many, and the surplus gets no id.
-    hosted = [device for device in devices.values() if not (share and device.id is None)]
-    for device in hosted:
+    for device in hosted():
         if isinstance(device.error, ConfigError):
             raise device.error
         if device.error:
             return Stop(status="failed", reason=f"device {device.id} failed: {device.error}")
-    if ending is None:
-        return Stop(status="completed", reason="the run needs no more devices")
-    if ending.status == "failed" and any(device.all_rounds_done for device in hosted):
+    assert ending is not None
+    if ending.status == "failed" and any(device.all_rounds_done for device in hosted()):
         return Stop(status="completed", reason=f"after the last round, {ending.reason}")
     return ending

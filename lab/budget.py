@@ -20,13 +20,13 @@ def snr_db(link: Link, plan: LinkPlan, round: int = 1) -> float:
     return 10 * math.log10(link.gain_variance * loss * link.power_at(round, plan.uses) / plan.uses)
 
 
-def downlink_rate(experiment: Experiment, rounds: int, devices: int) -> float:
+def downlink_rate(experiment: Experiment, rounds: int, devices: list[int]) -> float:
     """The mean common rate of the run's first rounds, at the power of round 1."""
     config, plan = experiment.config, experiment.plan("0" * 16)
     fading = Fading(config, "downlink", plan.downlink.subchannels)
     power = config.downlink.power_at(1, plan.downlink.uses)
     airs = (Broadcaster(plan, fading, round + 1, power) for round in range(rounds))
-    return fmean(air.capacity(list(range(devices))) for air in airs)
+    return fmean(air.capacity(devices) for air in airs)
 
 
 def uplink_rate(experiment: Experiment) -> float:
@@ -54,8 +54,12 @@ def warnings(experiment: Experiment) -> list[str]:
     for name, link in (("downlink", config.downlink), ("uplink", config.uplink)):
         # A fading file need only be on the channel's machine.
         if link.scheme in ("digital", "digital-feedback") and not file_of(link.fading):
+            losses = link.path_loss_db or [0]
+            weakest = losses.index(max(losses))
             bits = (
-                downlink_rate(experiment, 1, 1) if name == "downlink" else uplink_rate(experiment)
+                downlink_rate(experiment, 1, [weakest])
+                if name == "downlink"
+                else uplink_rate(experiment)
             )
             if not largest_q(size, s := kept_entries(size, link.sparsity), bits):
                 found.append(
@@ -119,7 +123,7 @@ def report(experiment: Experiment) -> list[str]:
         ]
         if plan.service == "bits" and name == "downlink":
             rounds = min(_GAINS_TO_DRAW // (plan.subchannels * config.devices), 20, config.rounds)
-            rate = downlink_rate(experiment, max(1, rounds), config.devices)
+            rate = downlink_rate(experiment, max(1, rounds), [*range(config.devices)])
             lines += [f"  common rate   {rate:,.0f} bits a round", *_fit(experiment, link, rate)]
         elif plan.service == "bits":
             bits = uplink_rate(experiment)

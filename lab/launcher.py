@@ -55,8 +55,9 @@ def local_host(experiment: Experiment, folder: RunFolder) -> Host:
     """Devices on the launcher's machine may use what its own config names."""
     allowed = files_of(experiment.config)
     host = Host(Options(folder.path / "devices", allowed=allowed, common=experiment.data))
-    frozen = experiment.weights.frozen.read()
-    host.set_up(Welcome(device=0, plan=experiment.plan(folder.run), frozen=frozen))
+    if experiment.config.train.device == "cpu":  # once for all; a GPU does not survive a fork
+        frozen = experiment.weights.frozen.read()
+        host.set_up(Welcome(device=0, plan=experiment.plan(folder.run), frozen=frozen))
     return host
 
 
@@ -112,6 +113,7 @@ def launch(experiment: Experiment, folder: RunFolder, fleet: Fleet, trace: bool 
     if status == 0 or not (failure or status < 0):
         return status
     if interrupted.is_set():
+        folder.record_failure("the server did not stop in time to write the model", "interrupted")
         return EXIT_STATUS["interrupted"]
     failure = failure or f"the server was killed by signal {-status}"
     folder.record_failure(failure)

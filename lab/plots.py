@@ -43,7 +43,7 @@ _TITLES = {
     "uplink.snr_db": "Uplink SNR a subchannel (dB)",
 }
 _BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
-_UNLABELLED = ("seed", "data.root", "checkpoint_every", "evaluate_every", "tensorboard", "network.")
+_UNLABELLED = ("seed", "checkpoint_every", "evaluate_every", "tensorboard", "network.")
 
 
 @contextmanager
@@ -112,6 +112,7 @@ def labelled(runs: Sequence[Result], apart_from: str) -> dict[str, list[Result]]
         for key in keys
         if key != apart_from
         and not key.startswith(_UNLABELLED)
+        and (key != "data.root" or any(".py:" in run.settings["data.name"] for run in runs))
         and len({repr(run.settings.get(key)) for run in runs}) > 1
     ]
     groups = defaultdict(list)
@@ -174,7 +175,8 @@ def _last_values(runs: list[Result], x: str, y: str) -> list[tuple[Any, list[flo
     values = defaultdict(list)
     numeric = all(_is_number(run.settings.get(x, 0)) for run in runs)
     for run in runs:
-        if run.metrics and x in run.settings and _is_number(with_totals(run.metrics)[-1].get(y)):
+        done = run.summary.get("status") == "completed"
+        if done and x in run.settings and _is_number(with_totals(run.metrics)[-1].get(y)):
             at = run.settings[x] if numeric else text_of(run.settings[x])
             values[at].append(with_totals(run.metrics)[-1][y])
     return sorted(values.items()) if numeric else list(values.items())

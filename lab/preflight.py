@@ -63,7 +63,7 @@ def check_machine(experiment: Experiment, processes: int) -> None:
     if needed > available:
         raise ConfigError(
             f"the run needs about {size_text(needed)} of memory, and {size_text(available)} is "
-            "available; host the devices in fewer processes (--processes), or use fewer devices"
+            f"available; lower {'--processes' if processes else '--jobs'}, or use fewer devices"
         )
 
 

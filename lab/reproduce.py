@@ -16,6 +16,7 @@ from ..common.randomness import complex_normal
 from ..common.settings import Layer
 from ..device.trainer import Trainer
 from . import bound, convex, plots, sweep
+from .children import warm_up
 from .grid import Grid
 from .preflight import budget_experiment
 from .results import Result, load
@@ -185,9 +186,10 @@ def expected_seconds(jobs: list[sweep.Job]) -> float:
     """Core-seconds, from timing a training step and a draw of gains on this machine."""
     if not jobs:
         return 0.0
+    warm_up()  # the runs are forked from this process, so it must start no threads
     experiment, rng = budget_experiment(jobs[0].config), np.random.default_rng(0)
     train, theta = experiment.data.part("train"), experiment.weights.theta.read()
-    settings = experiment.config.train
+    settings = experiment.config.train.model_copy(update={"device": "cpu", "threads": 1})
     trainer = Trainer(experiment.model, experiment.weights, settings, train, np.arange(len(train)))
     step = _timed(lambda: trainer.train(theta, 1, 1e-3, rng))
     radio = 0.002 + 8 * _timed(lambda: complex_normal(rng, len(theta) // 2))

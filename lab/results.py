@@ -1,5 +1,6 @@
 """Read a run folder."""
 
+import csv
 import json
 import os
 from dataclasses import dataclass
@@ -61,6 +62,15 @@ def load(folder: str | os.PathLike[str]) -> Result:
         lines.pop()  # it is still being written
     metrics = [_record(path / "metrics.jsonl", line) for line in lines]
     return Result(path, settings.as_layer(config), metrics, summary)
+
+
+def load_all(folder: Path) -> list[Result]:
+    """The runs of a sweep's latest grid, or else the one run in the folder."""
+    if not (folder / "results.csv").is_file():
+        return [load(folder)]
+    with (folder / "results.csv").open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        names = dict.fromkeys(row.get("run") or "" for row in csv.DictReader(file))
+    return [load(folder / "runs" / name) for name in names]
 
 
 def _read(path: Path) -> bytes:

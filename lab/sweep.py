@@ -28,7 +28,7 @@ from . import plots
 from .children import GRACE_SECONDS, Children, warm_up
 from .display import conclusion, progress_bar, say
 from .launcher import run_in_process
-from .preflight import load_experiment
+from .preflight import check_machine, load_experiment
 from .results import Result, load, with_totals
 
 MAX_RUNS = 100_000
@@ -80,6 +80,8 @@ def _name(config: Config) -> str:
     """
     layer, defaults = settings.as_layer(without_paths(config)), settings.as_layer(Config())
     chosen = {key: value for key, value in layer.items() if value != defaults.get(key)}
+    if config.data.root and ".py:" in config.data.name:  # a public set is the same anywhere
+        chosen["data.root"] = config.data.root
     identity = json.dumps([chosen, [_digest(file) for file in files_of(config)]], sort_keys=True)
     scheme = re.sub(r"\W+", "-", config.downlink.scheme.rpartition(":")[2])
     return f"{scheme}-seed{config.seed}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
@@ -126,13 +128,24 @@ def run_job(config: Config, path: Path, data: Dataset | None = None) -> int:
     """Run or resume in this process. Whatever goes wrong ends up in summary.json."""
     with RunFolder(path, config, resume=True) as folder:
         try:
-            status = run_in_process(load_experiment(config, data), folder, shown=False)
+            experiment = load_experiment(config, data)
+            check_machine(experiment, 0)
+            status = run_in_process(experiment, folder, shown=False)
         except Exception as error:
             folder.record_failure(describe(error))
             return 1
         for state in ("checkpoints", "devices") if status == 0 else ():
             shutil.rmtree(path / state, ignore_errors=True)  # gigabytes a run, for a large model
         return status
+
+
+def _run_unedited(job: Job, data: Dataset) -> int:
+    _digest.cache_clear()
+    if _name(job.config) == job.folder.name:
+        return run_job(job.config, job.folder, data)
+    with RunFolder(job.folder, job.config, resume=True) as folder:
+        folder.record_failure("one of its files was edited during the sweep")
+    return 1
 
 
 def run_locally(jobs: list[Job], workers: int) -> Generator[Job, None, None]:
@@ -148,7 +161,7 @@ def run_locally(jobs: list[Job], workers: int) -> Generator[Job, None, None]:
             while waiting or children.running:
                 while waiting and len(children.running) < workers:
                     job = waiting.popleft()
-                    work = partial(run_job, job.config, job.folder, data[job.folder])
+                    work = partial(_run_unedited, job, data[job.folder])
                     children.start(job.folder.name, work)
                 yield from (by_name[name] for name in children.poll())
         finally:

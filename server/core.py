@@ -9,6 +9,7 @@
 | stalled | a moment | sends `open` again, or ends after `network.quorum_timeout` |
 """
 
+import hashlib
 import json
 import logging
 import math
@@ -24,6 +25,7 @@ from ..common.errors import ConfigError, RunError, name_devices
 from ..common.experiment import Experiment
 from ..common.signals import Array
 from ..common.storage import DamagedError
+from ..common.userfiles import files_of
 from .folder import RunFolder
 from .learner import Learner
 
@@ -65,6 +67,11 @@ class Server:
         self._stalled_since: float | None = None
         self._due = self._round_started = 0.0
         self._awaited = ""
+        self._code_digests = {
+            f"file {path.name}": hashlib.sha256(path.read_bytes()).hexdigest()
+            for path in files_of(self.config)
+            if path.suffix == ".py" and path.is_file()  # a fading file may be the channel's alone
+        }
 
     def handle(self, message: m.Message) -> Iterator[m.Message]:
         """Raise `RunError` or `ConfigError` if the run cannot go on."""
@@ -149,14 +156,15 @@ class Server:
         if found := self._find_checkpoint():
             self.round, state = found
             for name, digest in self._digests().items():
-                if digest.tobytes() != state[name].tobytes() and len(digest) * len(state[name]):
+                before = state.get(name, digest)
+                if len(digest) and len(before) and digest.tobytes() != before.tobytes():
                     raise ConfigError(f"cannot resume: the run's {name} has changed; restore it")
             self.learner.restore(state)
             self.checkpoint, metrics = self.round, state["metrics"].tobytes()
             self.last = json.loads(metrics.splitlines()[-1])
             log.info("resuming after round %d", self.round)
-        elif self.folder.resumed:
-            log.info("there is no checkpoint to resume from; starting at round 1")
+        elif self.folder.resume:
+            log.warning("%s has no checkpoint to resume from; starting anew", self.folder.path)
         self.folder.begin(metrics)
         self.phase = Phase.OPENING
         yield from self._next_round()
@@ -166,6 +174,7 @@ class Server:
             "network layout": self.plan.layout_digest,
             "test data": self.plan.test_digest,
             "training data": self._data_digest,
+            **self._code_digests,
         }
         return {name: np.frombuffer(text.encode(), np.uint8) for name, text in digests.items()}
 
@@ -181,11 +190,15 @@ class Server:
             present = [self.devices[d] for d in state["devices"].tolist() if d in self.devices]
             lacking = [device.device for device in present if round not in device.checkpoints]
             if not lacking:
+                if absent := sorted(self.devices.keys() - set(state["devices"].tolist())):
+                    log.warning("%s missed round %d's checkpoint", name_devices(absent), round)
                 return round, state
             log.warning("the state of round %d is missing at %s", round, name_devices(lacking))
             fallback = fallback or (round, state)
         if fallback:
-            log.warning("their optimizers start afresh: the result will not be an unbroken run's")
+            log.warning(
+                "going on with older state or none: the result will not be an unbroken run's"
+            )
         return fallback
 
     def _next_round(self) -> Iterator[m.Message]:

@@ -17,7 +17,7 @@ from typing import Any, Self
 from ..common import settings
 from ..common.config import Config
 from ..common.errors import ConfigError
-from ..common.messages import Stop
+from ..common.messages import Status, Stop
 from ..common.storage import Checkpoints, write_atomically
 from ..common.userfiles import without_paths
 
@@ -77,7 +77,7 @@ class RunFolder:
 
     def __init__(self, path: Path | None, config: Config, resume: bool) -> None:
         check_usable(path, config, resume)
-        self._config = config
+        self._config, self.resume = config, resume
         self._begun = mmap.mmap(-1, 1)  # shared with the processes forked from this one
         self.path = path or _fresh_path(re.sub(r"\W+", "-", config.downlink.scheme.split(":")[-1]))
         self.path.mkdir(parents=True, exist_ok=True)
@@ -172,14 +172,14 @@ class RunFolder:
         self._write_summary(summary)
         return summary
 
-    def record_failure(self, reason: str) -> None:
+    def record_failure(self, reason: str, status: Status = "failed") -> None:
         """Write the summary of a run that ended for a reason which its server did not know."""
         if known := self._summary():
-            self._write_summary(known | {"status": "failed", "reason": reason})
+            self._write_summary(known | {"status": status, "reason": reason})
             return
         rounds = self.metrics().count(b"\n") if self.begun else 0
         facts = {"rounds": rounds, "test_accuracy": None, "test_loss": None}
-        self.finish(Stop(status="failed", reason=reason), facts, None)
+        self.finish(Stop(status=status, reason=reason), facts, None)
 
     def _summary(self) -> dict[str, Any]:
         try:

@@ -48,11 +48,12 @@ def test_a_folders_config_repeats_the_run_and_nothing_is_overwritten(machine):
         ("run --set train.device=cuda:99", "no such device"),
         ("run --set model.name=resnet17", "such as resnet18"),
         ("run --set downlink.fading=gains.npy", "cannot read gains"),
-        ("run --set model.name=paper-cnn --set devices=5000", "of memory"),
+        ("run --set model.name=paper-cnn --set devices=6000", "of memory"),
         ("run --set data.root=a\udcff", "data.root"),
         ("run missing.toml", "cannot read missing.toml"),
         ("run --preset paper", "paper-analog"),
         ("run --resume", "needs --out"),
+        ("run --resume --out typo", "no run to resume"),
         ("run --out /dev/null/a", "Not a directory"),
         ("device --connect localhost", "not an address"),
         ("device --connect localhost:1 --keys nowhere --id 0", "cannot read"),
@@ -99,6 +100,11 @@ def test_budget_gives_the_papers_figures_and_warns_of_the_printed_powers(machine
     weak.expect(0, "d = 3,274,634", "-42.1 dB", "-52.1 dB", "warning: the downlink")
     assert "warning" not in digital.output
     assert 2400 < int(re.search(r"q = ([\d,]+)", digital.output)[1].replace(",", "")) < 2700
+
+
+def test_a_weak_digital_link_is_judged_by_its_weakest_device(machine):
+    far = "--set", "downlink.scheme=digital", "--set", "downlink.path_loss_db=[0,0,0,0,60]"
+    machine.start("budget", *far).expect(0, "will send fewer")
 
 
 def test_budgets_traffic_is_what_the_trace_counts(machine):

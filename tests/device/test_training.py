@@ -148,6 +148,11 @@ def test_bfloat16_gives_nearly_the_same_step(emulate):
         ("make = lambda shape, classes: 3", "should return a torch.nn.Module"),
         ("make = lambda shape, classes: nn.Flatten()", r"shape \(2, 10\)"),
         ("make = lambda shape, classes: nn.Linear(3, 3)", "does not work on inputs"),
+        (
+            "def make(*_):\n net = nn.Sequential(nn.Flatten(), nn.Linear(784, 10))\n"
+            " net.register_buffer('mask', net[1].bias.data / 0)\n return net",
+            "mask .* persistent=False",
+        ),
         ("other = 1", "defines no function or class 'make'"),
         ("def make(:", "SyntaxError"),
     ],

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 import fadelink
 from fadelink.lab import plots, sweep
 from fadelink.lab.grid import split_grid
+from fadelink.lab.results import load_all
 
 from harness import ROOT, TINY, flags, metrics, until
 
@@ -30,6 +31,7 @@ def test_a_grid_gives_one_table_and_plots_and_is_not_run_twice(machine, emulate)
     for x in ("round", "energy", "channel_uses", "downlink.snr_db"):
         assert len(list(machine.out.glob(f"test_accuracy-vs-{x}.p[nd][gf]"))) == 2
     machine.start(*arguments, "--vary", "downlink.snr_db=20").expect(0, "4 of them finished")
+    assert len(load_all(machine.out)) == 4
 
 
 def test_a_sweep_survives_runs_that_fail_or_crash(machine):
@@ -73,6 +75,11 @@ def test_axes_on_the_command_line(text, values):
 def test_run_folders_keep_their_names_across_releases():
     (job,) = sweep.plan([TINY], {"seed": [1]}, Path())
     assert job.folder.name == "analog-seed1-41070a694cb4"
+
+
+def test_a_factorys_data_folder_tells_runs_apart():
+    own = {"data.name": f"{ROOT}/examples/modulations.py:make"}
+    assert len(sweep.plan([own], {"data.root": ["/a", "/b"]}, Path())) == 2
 
 
 def test_seeds_become_a_mean_and_a_standard_deviation():

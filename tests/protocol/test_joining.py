@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 import socket
 
 import msgpack
@@ -98,6 +99,16 @@ def test_ipv6_and_the_environment_variable(machine):
     machine.start("device", "--share", 1, variables={"FADELINK_CHANNEL": machine.address})
     machine.server().expect(0)
     assert metrics(machine.out)[-1]["participants"] == 3
+
+
+def test_a_host_with_no_share_left_stays_to_the_end(machine):
+    machine.channel()
+    server = machine.server({"devices": 1, "rounds": 10**6})
+    machine.device().wait_for("joined")
+    surplus = machine.device("--share", 2)
+    server.wait_for("the run is full")
+    server.signal(signal.SIGINT)
+    surplus.expect(130)
 
 
 def test_listening_beyond_loopback_needs_keys_or_consent(machine):

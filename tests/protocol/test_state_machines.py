@@ -12,7 +12,7 @@ from fadelink.common import messages as m
 from fadelink.device.core import Device
 from fadelink.lab.launcher import local_host
 from fadelink.lab.preflight import load_experiment
-from fadelink.server.core import Server
+from fadelink.server.core import Phase, Server
 from fadelink.server.folder import RunFolder
 
 from harness import config
@@ -25,6 +25,7 @@ class World:
         self.rng, self.channel, self.lines, self.history = rng, Channel(), [], []
         self.host = local_host(experiment, folder)
         self.server = Server(experiment, folder, "5" * 8, self.lines.append)
+        self.sent = None
         self.roles, self.up, self.down, self.made = {}, {}, {}, 0
         self.connect(self.server)
         for id in range(experiment.config.devices):
@@ -56,10 +57,19 @@ class World:
         message = way[peer].popleft()
         if way is self.down:
             self.up[peer].extend(self.roles[peer].handle(message))
+            if isinstance(message, m.Delivery) and message.round == self.server.round + 1:
+                self.check_shared(self.roles[peer], message)
             return
+        if isinstance(message, m.Broadcast):
+            self.sent = message
         if peer != self.channel.server and not isinstance(message, m.Announce):
             self.history.append(message)
         self.post(self.channel.handle(peer, message))
+
+    def check_shared(self, device, delivery):
+        """Whatever came before, a device that gets the server's stream has the server's θ̂."""
+        if self.server.plan.downlink.incremental and delivery.payload is self.sent.payload:
+            assert np.array_equal(device.shared, self.server.learner._sent[0])
 
     def misbehave(self):
         peer = self.rng.choice([p for p, role in self.roles.items() if role is not self.server])
@@ -91,6 +101,29 @@ def play(folder, changes, seed, mischief):
                 world.misbehave()
             world.step()
     pytest.fail("the run neither ended nor failed")
+
+
+def test_a_straggler_is_resynced_after_a_round_that_was_run_again(tmp_path):
+    changes = {"downlink.scheme": "digital", "network.round_deadline": 1, "network.quorum": 2}
+    experiment = load_experiment(config(changes | {"rounds": 9}))
+    with RunFolder(tmp_path, experiment.config, False) as folder:
+        world = World(folder, experiment, random.Random(0))
+        _, _, *slow = world.roles
+        held = {}
+        while len(world.lines) < 2:
+            for peer in slow:  # both are late in round 2, and the second stays late
+                waiting = world.up[peer]
+                if peer not in held and waiting and waiting[0] == m.Ready(round=2):
+                    held[peer] = waiting.popleft()
+            if world.server.phase is Phase.STALLED and held[slow[0]]:
+                world.up[slow[0]].append(held[slow[0]])
+                held[slow[0]] = None
+            world.step()
+        world.up[slow[1]].append(held[slow[1]])
+        world.post(world.channel.handle(slow[1], world.up[slow[1]].popleft()))
+        while not world.server.ending:
+            world.step()
+    assert (world.lines[1]["lost"], world.lines[2]["resynced"]) == ([2], 1)
 
 
 CASES = [{}, {"downlink.scheme": "digital", "uplink.scheme": "analog-common"}]

@@ -79,6 +79,24 @@ def test_changed_settings_are_refused_by_name(tmp_path):
         RunFolder(tmp_path, config({"rounds": 2}), resume=True)
 
 
+def test_an_edited_file_is_refused_by_name(tmp_path):
+    edited = shutil.copy(ROOT / "examples/nakagami.py", tmp_path / "fading.py")
+    Emulation(tmp_path / "run", changes := {"uplink.fading": f"{edited}:gains"})
+    edited.write_text(edited.read_text().replace("M = 2", "M = 3"))
+    with pytest.raises(ConfigError, match=r"file fading\.py has changed"):
+        Emulation(tmp_path / "run", changes, resume=True)
+
+
+def test_a_device_that_missed_a_checkpoint_takes_up_its_older_one(tmp_path, caplog):
+    Emulation(tmp_path, BASE)
+    for path in (*tmp_path.glob("devices/*/device-1/*6.*"), *tmp_path.glob("checkpoints/*4.*")):
+        path.unlink()
+    caplog.set_level("INFO")
+    Emulation(tmp_path, BASE | {"rounds": 7}, resume=True)
+    assert "device 1 restored its state of round 4" in caplog.text
+    assert "will not be an unbroken run's" in caplog.text
+
+
 def test_a_run_is_never_overwritten_or_written_twice(tmp_path):
     with RunFolder(tmp_path, config(), resume=False):
         with pytest.raises(ConfigError, match="already holds a run"):

@@ -59,8 +59,8 @@ def figure(paths: Sequence[Path], rows: int = 1, columns: int = 1) -> Iterator[l
             undated = {"CreationDate": None} if kind == "pdf" else None
             legends = [legend for panel in made.axes if (legend := panel.get_legend())]
             shown = [*made.get_default_bbox_extra_artists(), *legends]
-            grown = {"bbox_inches": "tight", "bbox_extra_artists": shown} if legends else {}
-            made.savefig(content, format=kind, metadata=undated, **grown)
+            grown: dict[str, Any] = {"bbox_inches": "tight", "bbox_extra_artists": shown}
+            made.savefig(content, format=kind, metadata=undated, **(grown if legends else {}))
             path.parent.mkdir(parents=True, exist_ok=True)
             write_atomically(path, content.getvalue())
 

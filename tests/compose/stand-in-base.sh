@@ -12,6 +12,9 @@ cp "$root/usr/share/base-passwd/group.master" "$root/etc/group"
 # Trust what this machine trusts, in case packages come through a proxy.
 certificates=/etc/ssl/certs/ca-certificates.crt
 install -D -m 644 $certificates "$root$certificates"
+# PyPI's PyTorch brings a gigabyte of GPU compiler, which it can do without.
+echo "triton; sys_platform == 'never'" >"$root/etc/uv-overrides.txt"
 tar -C "$root" -c . | docker import \
     --change "ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin" \
+    --change "ENV UV_OVERRIDE=/etc/uv-overrides.txt" \
     --change "ENV SSL_CERT_FILE=$certificates PIP_CERT=$certificates" - "$1"

@@ -1,6 +1,7 @@
 """A real two-node Ray cluster, in namespaces with no route out."""
 
 import os
+import secrets
 import shutil
 import signal
 import subprocess
@@ -20,6 +21,7 @@ from harness.network import namespaces
 pytest.importorskip("ray")
 ADDRESS = "10.77.0.1:6379"
 QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_health_check_period_ms": "500"}
+QUIET |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
 HEAD = "--head --port=6379 --include-dashboard=false --disable-usage-stats"
 
 

@@ -30,7 +30,7 @@ def test_a_grid_gives_one_table_and_plots_and_is_not_run_twice(machine, emulate)
     assert [int(row["channel_uses"]) for row in found] == [7850, 15_700, 23_550]
     for x in ("round", "energy", "channel_uses", "downlink.snr_db"):
         assert len(list(machine.out.glob(f"test_accuracy-vs-{x}.p[nd][gf]"))) == 2
-    machine.start(*arguments, "--vary", "downlink.snr_db=20").expect(0, "4 of them finished")
+    machine.start(*arguments, "--set", "downlink.snr_db=20").expect(0, "4 of them finished")
     assert len(load_all(machine.out)) == 4
 
 

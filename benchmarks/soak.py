@@ -34,7 +34,8 @@ def start(machine, changes):
 
 def settle(roles):
     for program in roles.values():
-        assert program.wait(90) in STATUSES and "Traceback" not in program.output, program.output
+        status = program.wait(90)
+        assert status in STATUSES and "Traceback" not in program.output, (status, program.output)
 
 
 def soak(seed, tally):

@@ -6,6 +6,7 @@ import os
 import re
 import signal
 import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from . import flags, until
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["fadelink.lab.reproduce", "torch._dynamo", "click", "psutil"])
+_LOCK = threading.Lock()  # two threads that ask after one process can garble its exit status
 _CLONE_NEWNET = 0x40000000
 
 
@@ -41,7 +43,8 @@ class Program:
         output.touch()
         given = [*map(str, arguments)], folder, output, variables or {}, namespace, prelude
         self._process = _CONTEXT.Process(target=_main, args=given)
-        self._process.start()
+        with _LOCK:
+            self._process.start()
         self.pid = self._process.pid
 
     @property
@@ -50,10 +53,12 @@ class Program:
 
     @property
     def running(self):
-        return self._process.is_alive()
+        with _LOCK:
+            return self._process.is_alive()
 
     def wait(self, seconds=150):
-        self._process.join(seconds)
+        with suppress(AssertionError):
+            until(lambda: not self.running, seconds)
         assert not self.running, f"it hangs:\n{self.output}"
         return self._process.exitcode
 
@@ -90,7 +95,7 @@ class Program:
         with suppress(ProcessLookupError):
             os.killpg(self.pid, signal.SIGKILL)
         self.signal(signal.SIGKILL)
-        self._process.join()
+        self.wait()
 
 
 class Machine:

@@ -65,7 +65,7 @@ class Broadcaster:
         return common_rate(strengths, self.power, self.plan.config.downlink.allocation)
 
     def _strengths(self, device: int) -> Array:
-        strengths: Array = np.square(np.abs(self.fading.gains(self.round, device)))
+        strengths = self.fading.strengths(self.round, device)
         self.signal_energy += self.power * float(strengths.mean())
         self.noise_energy += len(strengths)
         return strengths
@@ -112,11 +112,13 @@ class Collector:
     def slot(self, device: int) -> Slot:
         if self.link.service == "exact":
             return Slot()
-        gains = self.fading.gains(self.round, device)
         if self.link.service == "symbols":
+            gains = self.fading.gains(self.round, device)
             return Slot(gains, self.fading.estimate(gains, self.round, device))
         # For 1/K of the time the device has every subchannel, at K times the power.
-        whole = water_filling_rate(np.abs(gains) ** 2, self.power * self.sharers)
+        whole = water_filling_rate(
+            self.fading.strengths(self.round, device), self.power * self.sharers
+        )
         return Slot(bits=whole / self.sharers)
 
     def add(self, device: int, samples: int, slot: Slot, upload: Upload) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..common.config import Config, Link, file_of
 from ..common.errors import ConfigError, describe
-from ..common.randomness import complex_normal, stream
-from ..common.signals import Symbols, finite
+from ..common.randomness import complex_normal, squared_normal, stream
+from ..common.signals import Array, Symbols, finite
 from ..common.userfiles import load_object
 
 
@@ -35,11 +35,16 @@ class Fading:
             self._draw = self._custom
 
     def gains(self, round: int, device: int) -> Symbols:
-        variance = self.link.gain_variance
-        if self.link.path_loss_db:
-            variance *= 10 ** (-self.link.path_loss_db[device] / 10)
-        gains = self._draw(round, device)
+        gains, variance = self._draw(round, device), self._variance(device)
         return gains if variance == 1 else gains * np.float32(math.sqrt(variance))
+
+    def strengths(self, round: int, device: int) -> Array:
+        """|h|², which is all that a rate depends on."""
+        if self._draw != self._rician or self.link.rician_k or self.link.correlation:
+            return np.abs(self.gains(round, device)) ** 2
+        strengths = squared_normal(self._rng(round, device), self.subchannels)
+        strengths *= self._variance(device)
+        return strengths
 
     def estimate(self, gains: Symbols, round: int, device: int) -> Symbols:
         """What the radios believe: ĥ = h + CN(0, `csi_error`)."""
@@ -47,6 +52,10 @@ class Fading:
             return gains
         rng = stream(self.seed, f"{self.direction} estimate", round, device)
         return gains + complex_normal(rng, len(gains), self.link.csi_error)
+
+    def _variance(self, device: int) -> float:
+        loss = self.link.path_loss_db[device] if self.link.path_loss_db else 0
+        return self.link.gain_variance * 10 ** (-loss / 10)
 
     def _rng(self, round: int, device: int) -> np.random.Generator:
         return stream(self.seed, f"{self.direction} gains", round, device)

@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import numpy as np
 
@@ -43,7 +44,13 @@ def common_rate(devices: Iterable[Array], power: float, allocation: str) -> floa
         return _shared_rate(np.stack(list(devices)), power)
     if allocation == "equal":
         return min(rate(strengths, power / len(strengths)) for strengths in devices)
-    return min(water_filling_rate(strengths, power) for strengths in devices)
+    # The whole round waits for this, so one device's gains are drawn while another's are filled.
+    with ThreadPoolExecutor(2) as pool:
+        rates: list[Future[float]] = []
+        for strengths in devices:
+            rates.append(pool.submit(water_filling_rate, strengths, power))
+            wait(rates[-2:-1])  # which bounds the memory
+    return min(each.result() for each in rates)
 
 
 def _shared_rate(strengths: Array, power: float) -> float:

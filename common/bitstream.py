@@ -18,8 +18,8 @@ from .signals import Array
 
 MAX_LEVELS = 2**24 - 1  # float32 has 24 significant bits, so finer levels would change nothing
 _GROUP = 128  # digits an integer: rounding up to whole bits costs under 1/128 bit a digit
-_TOTAL = 1 << 32  # the coder's probabilities are multiples of 1/_TOTAL
-_FLOOR = 1 << 48  # its state stays in [_FLOOR, 256 · _FLOOR)
+_TOTAL = 1 << 24  # the coder's probabilities are multiples of 1/_TOTAL
+_WORD = 1 << 32  # its state has two words, and moves one at a time to or from the stream
 
 
 class BitstreamError(ValueError):
@@ -59,20 +59,20 @@ def encode_values(kept: Quantized, d: int) -> bytes:
 
 
 def encode_indices(indices: Array, d: int) -> bytes:
-    edges = _edges(d, len(indices))
-    skip = len(edges) - 2
-    state, written = 0, bytearray()
-    # The decoder undoes these steps last to first.
-    for gap in reversed((np.diff(indices, prepend=-1, append=d) - 1).tolist()):
-        skips, rest = divmod(gap, skip)
-        for symbol in (rest, *[skip] * skips):
-            width = edges[symbol + 1] - edges[symbol]
-            while state >= width * (256 * _FLOOR // _TOTAL):
-                written.append(state & 255)
-                state >>= 8
-            whole, part = divmod(state, width)
-            state = whole * _TOTAL + edges[symbol] + part
-    return state.to_bytes((state.bit_length() + 7) // 8) + written[::-1]
+    starts, widths = _shares(d, len(indices))
+    skip = len(starts) - 1
+    skips, rests = np.divmod(np.diff(indices, prepend=-1, append=d) - 1, skip)
+    ends = np.cumsum(skips + 1)
+    symbols = np.full(ends[-1], skip)
+    symbols[ends - 1] = rests
+    state, words = 0, []
+    for symbol in symbols[::-1].tolist():  # the decoder undoes these steps last to first
+        if state >> 40 >= widths[symbol]:
+            state, word = divmod(state, _WORD)
+            words.append(word)
+        whole, part = divmod(state, widths[symbol])
+        state = whole * _TOTAL + starts[symbol] + part
+    return (np.array(words, "<u4").tobytes() + state.to_bytes(8, "little")).rstrip(b"\0")
 
 
 def decode(stream: bytes, d: int) -> Quantized:
@@ -110,17 +110,17 @@ def _decode_digits(bits: str, s: int, q: int) -> Array:
 
 
 def _decode_indices(stream: bytes, d: int, s: int) -> Array:
-    edges = _edges(d, s)
-    skip = len(edges) - 2
-    starts, ends, unread = edges[:-1], edges[1:], list(stream[::-1])
-    widths = [end - start for start, end in pairwise(edges)]
+    """Every device runs this loop for every kept entry, so it does as little as it can."""
+    starts, widths = _shares(d, s)
+    ends, skip = starts[1:], len(starts) - 1
+    unread = np.frombuffer(stream + bytes(-len(stream) % 4), "<u4").tolist()
     state, position, indices = 0, -1, []
     while position < d:
-        while state < _FLOOR and unread:
-            state = state << 8 | unread.pop()
-        slot = state & 0xFFFF_FFFF
+        while state < _WORD and unread:
+            state = state << 32 | unread.pop()
+        slot = state & 0xFF_FFFF
         symbol = bisect_right(ends, slot)
-        state = widths[symbol] * (state >> 32) + (slot - starts[symbol])
+        state = widths[symbol] * (state >> 24) + (slot - starts[symbol])
         position += symbol
         if symbol < skip:
             position += 1
@@ -130,12 +130,12 @@ def _decode_indices(stream: bytes, d: int, s: int) -> Array:
     return np.array(indices[:-1])
 
 
-def _edges(d: int, s: int) -> list[int]:
-    """Cumulative shares of the gaps 0 to K − 1, and of a last symbol that skips K entries."""
+def _shares(d: int, s: int) -> tuple[list[int], list[int]]:
+    """The starts and widths of the gaps 0 to K − 1, and of a last symbol that skips K entries."""
     tails = [_TOTAL]
     while tails[-1] >= _TOTAL // 16 and len(tails) <= 4096:
-        tails.append(tails[-1] * (d - s) // d)
-    return [_TOTAL - tail for tail in tails] + [_TOTAL]
+        tails.append(max(1, tails[-1] * (d - s) // d))
+    return [_TOTAL - tail for tail in tails], [a - b for a, b in pairwise([*tails, 0])]
 
 
 def _width(q: int, digits: int) -> int:

@@ -7,7 +7,7 @@ from itertools import repeat
 
 import numpy as np
 
-from .signals import BLOCK, Symbols
+from .signals import BLOCK, Array, Symbols
 
 _PIECE = 1 << 18
 
@@ -18,19 +18,28 @@ def stream(seed: int, purpose: str, round: int = 0, device: int = 0) -> np.rando
 
 
 def complex_normal(rng: np.random.Generator, size: int, variance: float = 1.0) -> Symbols:
-    """Draw CN(0, variance). This is the channel's main cost, so long draws use every core."""
-    samples = np.empty(size, np.complex64)
-    if size <= _PIECE:
+    """Draw CN(0, variance)."""
+    return _draw(np.empty(size, np.complex64), rng, variance)
+
+
+def squared_normal(rng: np.random.Generator, size: int) -> Array:
+    """|z|² of the z that `complex_normal` would draw, in a third of the time."""
+    return _draw(np.empty(size, np.float32), rng, 1.0)
+
+
+def _draw(samples: Array, rng: np.random.Generator, variance: float) -> Array:
+    """This is the channel's main cost, so long draws use every core."""
+    if len(samples) <= _PIECE:
         _fill(samples, rng, variance)
         return samples
     # Each piece has its own stream, so the number of threads changes nothing.
-    pieces = np.split(samples, range(_PIECE, size, _PIECE))
+    pieces = np.split(samples, range(_PIECE, len(samples), _PIECE))
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         list(pool.map(_fill, pieces, rng.spawn(len(pieces)), repeat(variance)))
     return samples
 
 
-def _fill(samples: Symbols, rng: np.random.Generator, variance: float) -> None:
+def _fill(samples: Array, rng: np.random.Generator, variance: float) -> None:
     """In polar form, |z|² is exponential and the phase uniform: faster than two normal draws."""
     for start in range(0, len(samples), BLOCK):
         block = samples[start : start + BLOCK]
@@ -44,6 +53,9 @@ def _fill(samples: Symbols, rng: np.random.Generator, variance: float) -> None:
         deep = np.flatnonzero(radial >= 2**32 - 2**22)
         radius[deep] = np.log((radial[deep] + 0.5) * 2.0**-32)
         radius *= -variance
+        if np.isrealobj(block):
+            block[:] = radius
+            continue
         np.sqrt(radius, out=radius)
         phase = angular.astype(np.float32)
         phase *= np.pi * 2.0**-31

@@ -47,6 +47,14 @@ def test_rayleigh_power_is_exponential_with_mean_sigma():
     assert stats.kstest(power, "expon", (0, 3)).pvalue > 1e-3
 
 
+@pytest.mark.parametrize(
+    "link", [{}, {"gain_variance": 3}, {"fading": "rician", "rician_k": 2}, {"correlation": 0.5}]
+)
+def test_strengths_are_those_of_the_same_gains(link):
+    model = fading(3 * N, **link)
+    assert np.allclose(model.strengths(2, 1), np.abs(model.gains(2, 1)) ** 2, rtol=1e-5, atol=0)
+
+
 def test_gains_are_independent_across_rounds_devices_and_links():
     down, up = fading(), Fading(config(), "uplink", N)
     for other in (down.gains(2, 0), down.gains(1, 1), up.gains(1, 0)):

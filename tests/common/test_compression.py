@@ -88,9 +88,11 @@ def test_a_cut_off_stream_is_refused():
             c.decompress(stream[:length], 500)
 
 
-def test_the_decoder_in_the_wire_document_reads_our_indices():
+@pytest.mark.parametrize(("d", "s"), [(5000, 100), (5000, 4000), (50, 50), (10**6, 3)])
+def test_the_decoder_in_the_wire_document_reads_our_indices(d, s):
     code = re.search(r"```python\n(tails.*?)```", (ROOT / "docs/wire.md").read_text(), re.S)[1]
-    indices = np.sort(rng().choice(5000, 100, replace=False))
-    names = {"d": 5000, "s": 100, "unread": list(bitstream.encode_indices(indices, 5000))}
+    indices = np.sort(rng().choice(d, s, replace=False))
+    names = {"d": d, "s": s, "rest": bitstream.encode_indices(indices, d)}
     exec(code, names)
-    assert names["indices"] == [*indices, 5000]
+    assert names["indices"] == [*indices, d]
+    assert not names["state"] and not names["unread"]

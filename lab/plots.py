@@ -39,8 +39,8 @@ _TITLES = {
     "round": "Round",
     "energy": "Energy spent, both links",
     "channel_uses": "Channel uses, both links",
-    "downlink.snr_db": "Downlink SNR a subchannel (dB)",
-    "uplink.snr_db": "Uplink SNR a subchannel (dB)",
+    "downlink.snr_db": "Downlink SNR per subchannel (dB)",
+    "uplink.snr_db": "Uplink SNR per subchannel (dB)",
 }
 _BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
 _UNLABELLED = ("seed", "checkpoint_every", "evaluate_every", "tensorboard", "network.")

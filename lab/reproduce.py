@@ -69,40 +69,34 @@ def _accuracy(runs: Sequence[Result]) -> float:
     return fmean(run.summary["test_accuracy"] for run in runs)
 
 
-def _downlinks(runs: list[Result], paths: list[Path]) -> None:
+def _side_by_side(paths: list[Path], x: str, curves: dict[str, dict[str, list[Result]]]) -> None:
     with plots.figure(paths, columns=2) as panels:
-        for panel, ((split,), of_split) in zip(
-            panels, _by(runs, "data.split").items(), strict=False
-        ):
-            curves = {}
-            for (scheme, devices), group in _by(of_split, "downlink.scheme", "devices").items():
-                by_steps = _by(group, "train.local_steps")
-                best = max(by_steps.items(), key=lambda item: _accuracy(item[1]))
-                curves[f"{scheme.capitalize()}, M = {devices}, τ = {best[0][0]}"] = best[1]
-            plots.draw(panel, curves, "round", "test_accuracy")
-            panel.set_title(_SPLITS[split])
+        for panel, (title, groups) in zip(panels, curves.items(), strict=True):
+            panel.set(title=title, ylim=(0, 100))
+            plots.draw(panel, groups, x, "test_accuracy")
+
+
+def _downlinks(runs: list[Result], paths: list[Path]) -> None:
+    curves: dict[str, dict[str, list[Result]]] = defaultdict(dict)
+    groups = _by(runs, "data.split", "downlink.scheme", "devices")
+    for (split, scheme, devices), group in groups.items():
+        (tau,), best = max(_by(group, "train.local_steps").items(), key=lambda by: _accuracy(by[1]))
+        curves[_SPLITS[split]][f"{scheme.capitalize()}, M = {devices}, τ = {tau}"] = best
+    _side_by_side(paths, "round", curves)
 
 
 def _local_steps(runs: list[Result], paths: list[Path]) -> None:
-    with plots.figure(paths, columns=2) as panels:
-        for panel, ((snr,), group) in zip(
-            panels, _by(runs, "downlink.snr_db").items(), strict=False
-        ):
-            curves = {
-                f"τ = {tau}": each for (tau,), each in _by(group, "train.local_steps").items()
-            }
-            plots.draw(panel, curves, "round", "test_accuracy")
-            panel.set_title(f"non-iid, analog downlink at {snr:g} dB")
+    curves: dict[str, dict[str, list[Result]]] = defaultdict(dict)
+    for (snr, tau), group in _by(runs, "downlink.snr_db", "train.local_steps").items():
+        curves[f"non-iid, analog downlink at {snr:g} dB"][f"τ = {tau}"] = group
+    _side_by_side(paths, "round", curves)
 
 
 def _snr(runs: list[Result], paths: list[Path]) -> None:
-    with plots.figure(paths, columns=2) as panels:
-        for panel, ((split,), group) in zip(panels, _by(runs, "data.split").items(), strict=False):
-            curves = {
-                _SCHEMES[name]: each for (name,), each in _by(group, "downlink.scheme").items()
-            }
-            plots.draw(panel, curves, "downlink.snr_db", "test_accuracy")
-            panel.set_title(_SPLITS[split])
+    curves: dict[str, dict[str, list[Result]]] = defaultdict(dict)
+    for (split, scheme), group in _by(runs, "data.split", "downlink.scheme").items():
+        curves[_SPLITS[split]][_SCHEMES[scheme]] = group
+    _side_by_side(paths, "downlink.snr_db", curves)
 
 
 def _bounds(cases: dict[str, bound.Constants], paths: list[Path]) -> Rows:

@@ -21,13 +21,17 @@ from ..common.sockets import Address
 from ..common.storage import write_atomically
 from ..common.userfiles import FILE_SETTINGS, files_of, with_paths, without_paths
 from ..server.folder import RunFolder
-from .children import GRACE_SECONDS, Children, command, environment
+from .children import Children, command, environment
 from .launcher import groups
 from .sweep import Job, Runner, run_job
+
+log = logging.getLogger(__name__)
 
 Files = dict[str, bytes]
 """Contents by relative path."""
 _RETRIES = 3  # of a task whose worker is lost
+_RETURN_SECONDS = 120  # for devices to exit on a busy node, and for their files to arrive
+_NOT_BACK = "the checkpoints of %s did not come back (%s); --resume would go on without them"
 
 
 def own_address(cluster: str) -> str:
@@ -173,15 +177,23 @@ class RayFleet:
         return None
 
     def collect(self) -> None:
-        tasks = list(self._tasks)
-        for done in self._ray.wait(tasks, num_returns=len(tasks), timeout=GRACE_SECONDS)[0]:
-            self._bring_back(done)
+        """Wait while tasks keep ending: their checkpoints exist nowhere else."""
+        left, patience = list(self._tasks), self.config.network.timeout + _RETURN_SECONDS
+        while left:
+            done, left = self._ray.wait(left, timeout=patience if self.folder.begun else 2)
+            if not done:
+                break
+            self._bring_back(done[0])
+        if self.folder.begun and (names := [self._tasks[task] for task in left]):
+            log.warning(_NOT_BACK, ", ".join(names), f"no answer in {patience:g} s")
 
     def _bring_back(self, task: Any) -> str:
         """Store the task's log and its devices' checkpoints, and return its last words."""
         try:
             files: Files = self._ray.get(task)
         except self._ray.exceptions.RayError as error:
+            if self.folder.begun:
+                log.warning(_NOT_BACK, self._tasks[task], _last_line(error))
             return _last_line(error)
         _write(self.folder.path, files)
         return "".join(files[f"logs/{self._tasks[task]}.log"].decode().splitlines()[-1:])

@@ -2,7 +2,6 @@
 
 import os
 import secrets
-import shutil
 import signal
 import subprocess
 import sys
@@ -23,6 +22,12 @@ ADDRESS = "10.77.0.1:6379"
 QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_health_check_period_ms": "500"}
 QUIET |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
 HEAD = "--head --port=6379 --include-dashboard=false --disable-usage-stats"
+# As on a busy node. The devices' checkpoints must come back all the same.
+SLOW_TO_EXIT = """
+import atexit, sys, time
+if "device" in sys.argv:
+    atexit.register(time.sleep, 17)
+"""
 
 
 def node(namespace, number, scratch, hidden):
@@ -65,7 +70,8 @@ def is_training(namespace):
 
 @pytest.mark.timeout(500)
 def test_runs_and_sweeps_on_a_cluster_equal_local_ones(machine, emulate):
-    shutil.copy(ROOT / "examples/batchnorm_net.py", machine.folder)
+    model = (ROOT / "examples/batchnorm_net.py").read_text() + SLOW_TO_EXIT
+    (machine.folder / "batchnorm_net.py").write_text(model)
     changes = {"model.name": f"{machine.folder}/batchnorm_net.py:make", "devices": 4, "rounds": 10}
     expected = [emulate(changes | {"seed": seed}).summary["model_sha256"] for seed in range(3)]
     with namespaces(2) as (head, worker), tempfile.TemporaryDirectory() as scratch:

@@ -91,9 +91,9 @@ def show(case, seconds, peer=None):
 
 
 def rounds(root):
-    peer = show("Flower, batch 500", flower(root, "ordinary", 500, 3))
-    show("fadelink, batch 500, analog", ours(root, {"rounds": 3}), peer)
-    show("Flower with our step, batch 500", flower(root, "tuned", 500, 3), peer)
+    peer = show("Flower, batch 500", flower(root, "ordinary", 500, 4))
+    show("fadelink, batch 500, analog", ours(root, {}), peer)
+    show("Flower with our step, batch 500", flower(root, "tuned", 500, 4), peer)
     if any(flag in Path("/proc/cpuinfo").read_text() for flag in ("avx512_bf16", "amx_bf16")):
         show("fadelink, batch 500, bfloat16", ours(root, {"train.precision": "bfloat16"}), peer)
     peer, one = show("Flower, batch 1", flower(root, "ordinary", 1, 5)), {"train.batch_size": 1}
@@ -137,7 +137,7 @@ def footprint(root):
     show("M = 40, launch to round 1", ready)
     print(f"M = 40, batch 500, MiB: {peaks}", flush=True)
     for devices in (10, 100):
-        changes = {"devices": devices, "rounds": 2 if devices > 10 else 6, "train.batch_size": 1}
+        changes = {"devices": devices, "rounds": 2 if devices > 10 else 5, "train.batch_size": 1}
         print(
             f"M = {devices}, batch 1, MiB: {watch(root, changes, '--processes=2')[1]}", flush=True
         )

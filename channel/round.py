@@ -147,7 +147,8 @@ class Round:
         )
 
     def _may_grant(self) -> bool:
-        if not self.ungranted or len(self.granted) >= self.window:
+        # Serving goes first: devices start training sooner, and only one window is ever full.
+        if self.unserved or not self.ungranted or len(self.granted) >= self.window:
             return False
         if self.plan.uplink.negotiates:
             return not self.training

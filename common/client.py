@@ -106,8 +106,8 @@ class Client:
         for connection in list(self._unread):
             if not int(connection.getsockopt(zmq.EVENTS)) & zmq.POLLIN:
                 self._unread.discard(connection)
-            elif (message := _receive(connection)) and not isinstance(message, Beat):
-                yield connection, message
+            elif not isinstance((held := [_receive(connection)])[0], Beat | None):
+                yield connection, held.pop()  # keeping no reference, so the caller can free it
 
     def _resolve(self) -> Address:
         # The channel's name may appear only when its machine or container starts.

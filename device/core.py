@@ -57,7 +57,12 @@ class Device:
                     yield self._join(message)
                 case m.Delivery() if self.trainer:
                     yield m.Received(round=message.round)
-                    yield from self._learn(self.trainer, message)
+                    self._restore(self.trainer, message.checkpoint)
+                    # The estimate replaces the signal and gains, which are twice its size.
+                    decoded = {"payload": self._estimate(message), "gains": None}
+                    message = message.model_copy(update=decoded)
+                    if message.train:
+                        yield self._learn(self.trainer, message)
                 case m.Grant() if self._pending and self._pending[1].round == message.round:
                     yield self._upload(message)
                 case m.Save() if self.trainer:
@@ -99,28 +104,29 @@ class Device:
             return turn
         return replace(turn, gains=over_slots(gains, getattr(self.plan, link).uses))
 
-    def _learn(self, trainer: Trainer, delivery: m.Delivery) -> Iterator[m.Ready]:
-        assert self.id is not None
-        host, round = self.host, delivery.round
-        self._restore(trainer, delivery.checkpoint)
+    def _estimate(self, delivery: m.Delivery) -> Vector:
         if delivery.shared is not None:
             self.shared = delivery.shared
-        turn = self._turn("downlink", round, delivery.downlink_power, delivery.gains)
+        turn = self._turn("downlink", delivery.round, delivery.downlink_power, delivery.gains)
         with np.errstate(all="ignore"):
             signal = Signal(delivery.payload, delivery.side)
-            estimate = host.downlink.receive(signal, replace(turn, shared=self.shared))
+            estimate = self.host.downlink.receive(signal, replace(turn, shared=self.shared))
             estimate = np.asarray(estimate, np.float32)
         if self.plan.downlink.incremental:
             self.shared = estimate
-        if not delivery.train:
-            return
+        return estimate
+
+    def _learn(self, trainer: Trainer, delivery: m.Delivery) -> m.Ready:
+        """Train from the delivery's payload, which by now is the estimate."""
+        assert self.id is not None
+        host, round = self.host, delivery.round
         turn = self._turn("uplink", round, delivery.uplink_power, None)
         update = buffers = fault = offer = None
         if len(trainer.shard):
             if delivery.buffers is not None:
                 host.weights.buffers.write(delivery.buffers)
             rng = stream(self.plan.config.seed, "training", round, self.id)
-            update = trainer.train(estimate, delivery.local_steps, delivery.lr, rng)
+            update = trainer.train(delivery.payload, delivery.local_steps, delivery.lr, rng)
             buffers = host.weights.buffers.read() if self.plan.buffer_size else None
         if update is not None and not finite(update):
             trainer.forget()  # NaN in Adam's averages would never wash out
@@ -130,7 +136,7 @@ class Device:
                 update, self._with_gains(turn, "uplink", delivery.uplink_gains)
             )
         self._pending = update, turn, buffers, fault
-        yield m.Ready(round=round, offer=float(offer) if offer else None)
+        return m.Ready(round=round, offer=float(offer) if offer else None)
 
     def _upload(self, grant: m.Grant) -> m.Upload:
         assert self._pending is not None

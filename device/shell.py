@@ -61,7 +61,9 @@ def run_devices(
                 require_descriptors(2 * wanted, f"hosting {wanted} devices")
                 for _ in range(wanted - len(devices)):
                     add(None)
-            for answer in devices[connection].handle(message):
+            answers = devices[connection].handle(message)
+            del message  # so that its frames are freed before the device trains
+            for answer in answers:
                 client.send(connection, answer)
         return client.ending
 

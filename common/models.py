@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from .compute import seeded
 from .config import MODELS, Config, file_of
+from .convolution import SameConv2d
 from .errors import ConfigError, describe
 from .randomness import stream
 from .userfiles import load_object
@@ -25,7 +26,7 @@ class Cnn(nn.Module):
         if len(shape) != 3 or min(shape[1:]) < 4:
             raise ValueError("it takes images of 4×4 or more; try `linear`, or your own model")
         self.conv1 = nn.Conv2d(shape[0], widths[0], 5, padding=2)
-        self.conv2 = nn.Conv2d(widths[0], widths[1], 5, padding=2)
+        self.conv2 = SameConv2d(widths[0], widths[1])
         self.hidden = nn.Linear(widths[1] * (shape[1] // 4) * (shape[2] // 4), widths[2])
         self.dropout = nn.Dropout(dropout)
         self.output = nn.Linear(widths[2], classes)

@@ -13,7 +13,7 @@ from ..common.weights import Weights
 
 # On a CPU the built-in CNNs run faster, in less memory, on pieces of a batch. The gradient is the
 # same. Other models get the whole batch, since BatchNorm would notice.
-_MICRO_BATCH = 100
+_MICRO_BATCH = 64
 
 
 class Trainer:

@@ -49,11 +49,17 @@ def _steps(_context: click.Context, _option: click.Parameter, text: str) -> list
     metavar="A,B,...",
     help="The values of τ to compare.",
 )
-@click.option("--devices", type=click.IntRange(1, 10**9), default=Constants.devices, metavar="M")
+@click.option(
+    "--devices",
+    type=click.IntRange(1, 10**9),
+    default=Constants.devices,
+    metavar="M",
+    help="How many.",
+)
 @_constant("--power", "P, the downlink's.")
 @_constant("--gain-variance", "σ, the downlink's.")
 @_constant("--mu", "μ, the strong convexity.")
-@_constant("--smoothness", "L.")
+@_constant("--smoothness", "L, the smoothness.")
 @_constant("--g2", "G², the bound on squared gradients.", zero=True)
 @_constant("--gamma", "Γ, the bias of the devices' data.", zero=True)
 @_constant("--z2", "Z², the effect of downlink noise.", zero=True)

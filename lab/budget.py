@@ -119,7 +119,7 @@ def report(experiment: Experiment) -> list[str]:
         lines += [
             f"  channel uses  {plan.uses:,} a round, on {plan.subchannels:,} subchannels",
             f"  power         {link.power_at(1, plan.uses):.4g} a round",
-            f"  SNR           {snr_db(link, plan):.1f} dB a subchannel",
+            f"  SNR           {snr_db(link, plan):z.1f} dB a subchannel",
         ]
         if plan.service == "bits" and name == "downlink":
             rounds = min(_GAINS_TO_DRAW // (plan.subchannels * config.devices), 20, config.rounds)

@@ -77,7 +77,7 @@ def memory_bytes(experiment: Experiment, processes: int) -> int:
     model, train = 4 * experiment.weights.theta.size, experiment.data.part("train")
     shared = (700 << 20) + train.inputs.nbytes + 24 * model
     kept = 1 + 2 * (config.train.optimizer == "adam") + down.incremental
-    total = shared + config.devices * kept * model + processes * ((30 << 20) + 7 * model)
+    total = shared + config.devices * kept * model + processes * ((30 << 20) + 9 * model)
     for link, plan in ((config.downlink, down), (config.uplink, up)):
         total += 8 * plan.subchannels * config.devices if link.correlation else 0
     if down.service == "bits" and config.downlink.allocation == "shared":

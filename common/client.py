@@ -106,8 +106,10 @@ class Client:
         for connection in list(self._unread):
             if not int(connection.getsockopt(zmq.EVENTS)) & zmq.POLLIN:
                 self._unread.discard(connection)
-            elif not isinstance((held := [_receive(connection)])[0], Beat | None):
-                yield connection, held.pop()  # keeping no reference, so the caller can free it
+            elif (message := _receive(connection)) and not isinstance(message, Beat):
+                held = [message]
+                del message  # keep no reference, so that the caller can free its frames
+                yield connection, held.pop()
 
     def _resolve(self) -> Address:
         # The channel's name may appear only when its machine or container starts.

@@ -56,4 +56,4 @@ def _dft(size: int, half: bool) -> tuple[Tensor, Tensor, Tensor]:
     )
     has_mirror = (2 * frequencies % period != 0) & half
     inverse = (image.conj() * (1 + has_mirror[:, None]) / period).T.contiguous()
-    return image.cfloat(), kernel.cfloat(), inverse.cfloat()
+    return image.to(torch.cfloat), kernel.to(torch.cfloat), inverse.to(torch.cfloat)

@@ -16,6 +16,7 @@ Anything else is refused, and costs a device its place in the round.
 """
 
 import logging
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -46,8 +47,10 @@ class Saving:
 
 
 class Channel:
-    def __init__(self, allowed: Sequence[Path] = (), wait: float = float("inf")) -> None:
-        self.allowed, self.wait = allowed, wait
+    def __init__(
+        self, allowed: Sequence[Path] = (), wait: float = math.inf, cores: float = math.inf
+    ) -> None:
+        self.allowed, self.wait, self.cores = allowed, wait, cores
         self.roster = Roster()
         self.server: Peer | None = None
         self.announce: m.Announce | None = None
@@ -273,6 +276,7 @@ class Channel:
             samples={d: joined.samples for d in scheduled if (joined := seats[d].joined)},
             stale=set(stale),
             absent=set(range(plan.config.devices)) - set(available),
+            cores=self.cores,
         )
         capacity = self.round.capacity
         return m.Opened(round=number, scheduled=scheduled, stale=stale, capacity_bits=capacity)

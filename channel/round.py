@@ -42,19 +42,25 @@ class Round:
         samples: dict[int, int],
         stale: set[int],
         absent: set[int],
+        cores: float,
     ) -> None:
-        """`listeners` get the downlink, in that order; the keys of `samples` also train."""
+        """`listeners` get the downlink, in that order; the keys of `samples` also train.
+
+        If the devices share a number of `cores`, few more than that train at once.
+        """
         self.plan, self.down, self.up = plan, down, up
         self.number = down.round
         self.samples, self.stale = samples, stale
         self.capacity = down.capacity(listeners)
         self.window = window_for(plan.size)
+        self.most_at_work = cores + self.window
         self.broadcast: Broadcast | None = None
         self.unserved = deque(listeners)
         self.delivered: set[int] = set()
         self.served_at: dict[int, float] = {}
         self.ungranted = deque(sorted(samples))
         self.training = set(samples)
+        self.at_work: set[int] = set()  # those of `training` that have been served
         self.offers: dict[int, float] = {}
         self.granted: dict[int, tuple[Slot, float]] = {}  # with the time of the grant
         self.uploads: dict[int, Upload] = {}
@@ -82,6 +88,7 @@ class Round:
             self.delivered.discard(device)
         elif isinstance(answer, Ready):
             self.training.discard(device)
+            self.at_work.discard(device)
             if answer.offer is not None:
                 self.offers[device] = answer.offer
         elif device in self.granted:
@@ -94,6 +101,7 @@ class Round:
         if needed and device not in self.uploads and device not in self.lost:
             self.lost.add(device)
             self.training.discard(device)
+            self.at_work.discard(device)
             self.offers.pop(device, None)
             self.faults.append(Fault(device=device, reason=reason))
 
@@ -110,9 +118,10 @@ class Round:
 
     def advance(self, now: float) -> Iterator[tuple[int, Delivery | Grant]]:
         """Do all that can be done, and yield the messages for devices."""
-        while self.broadcast and self.unserved and len(self.delivered) < self.window:
+        while self.broadcast and self._should_serve() and len(self.delivered) < self.window:
             if (device := self.unserved.popleft()) not in self.lost:
                 self.delivered.add(device)
+                self.at_work |= self.training & {device}
                 self.served_at[device] = now
                 yield device, self._delivery(self.broadcast, device)
         while self.broadcast:
@@ -146,9 +155,12 @@ class Round:
             uplink_gains=self.up.slot(device).estimate if negotiating else None,
         )
 
+    def _should_serve(self) -> bool:
+        return bool(self.unserved) and len(self.at_work) < self.most_at_work
+
     def _may_grant(self) -> bool:
-        # Serving goes first: devices start training sooner, and only one window is ever full.
-        if self.unserved or not self.ungranted or len(self.granted) >= self.window:
+        # Serving goes first, so that devices start training sooner.
+        if self._should_serve() or not self.ungranted or len(self.granted) >= self.window:
             return False
         if self.plan.uplink.negotiates:
             return not self.training

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import threading
 import time
 from collections import deque
@@ -41,8 +42,12 @@ def run_channel(
     wait: float = 600,
     trace: Path | None = None,
     on_bound: Callable[[Address], object] | None = None,
+    cores: float = math.inf,
 ) -> Stop:
-    """Serve one run, and return how it ended. Port 0 picks a free port."""
+    """Serve one run, and return how it ended. Port 0 picks a free port.
+
+    `cores` is how many the devices have between them, if they share a machine.
+    """
     try:
         address = address.resolved()
     except OSError as error:
@@ -57,7 +62,7 @@ def run_channel(
         context: zmq.Context[Any] = zmq.Context()
         stack.callback(context.destroy, LINGER_MS)
         file = stack.enter_context(trace.open("a", buffering=1)) if trace else None
-        shell = Shell(Channel(allowed, wait), context, address, key, file)
+        shell = Shell(Channel(allowed, wait, cores), context, address, key, file)
         bound = shell.bind(address)
         log.info("listening at %s%s; waiting for the server", bound, " with keys" if key else "")
         if on_bound:

@@ -6,11 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from .compute import seeded
 from .config import MODELS, Config, file_of
-from .convolution import SameConv2d
+from .convolution import ConvPoolRelu
 from .errors import ConfigError, describe
 from .randomness import stream
 from .userfiles import load_object
@@ -25,17 +24,15 @@ class Cnn(nn.Module):
         super().__init__()
         if len(shape) != 3 or min(shape[1:]) < 4:
             raise ValueError("it takes images of 4×4 or more; try `linear`, or your own model")
-        self.conv1 = nn.Conv2d(shape[0], widths[0], 5, padding=2)
-        self.conv2 = SameConv2d(widths[0], widths[1])
+        self.conv1 = ConvPoolRelu(shape[0], widths[0])
+        self.conv2 = ConvPoolRelu(widths[0], widths[1])
         self.hidden = nn.Linear(widths[1] * (shape[1] // 4) * (shape[2] // 4), widths[2])
         self.dropout = nn.Dropout(dropout)
         self.output = nn.Linear(widths[2], classes)
         self.to(memory_format=torch.channels_last)
 
     def forward(self, images: Tensor) -> Tensor:
-        # Max pooling and ReLU commute, and pooling first leaves a quarter of the work.
-        x = functional.max_pool2d(self.conv1(images), 2).relu()
-        x = functional.max_pool2d(self.conv2(x), 2).relu()
+        x = self.conv2(self.conv1(images))
         logits: Tensor = self.output(self.dropout(self.hidden(x.flatten(1)).relu()))
         return logits
 

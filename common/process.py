@@ -55,6 +55,12 @@ def reuse_freed_memory() -> None:
         libc.mallopt(arena_max, 1)
 
 
+def release_freed_memory() -> None:
+    """Hand back what `reuse_freed_memory` holds on to."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
+
+
 class _LogFile(logging.FileHandler):
     def handleError(self, record: logging.LogRecord) -> None:
         """A full disk is reported where results are written, not once for each log line."""

@@ -9,8 +9,8 @@ from pathlib import Path
 from ..common.client import Client, new_session
 from ..common.errors import ConfigError
 from ..common.keys import load_key
-from ..common.messages import Stop, Welcome
-from ..common.process import require_descriptors
+from ..common.messages import Ready, Stop, Welcome
+from ..common.process import release_freed_memory, require_descriptors
 from ..common.sockets import Address, Socket
 from .core import Device
 from .host import Host
@@ -25,10 +25,12 @@ def run_devices(
     keys: Path | None = None,
     wait: float = 600,
     share: int | None = None,
+    frugal: bool = False,
 ) -> Stop:
     """Host a device for each entry of `ids`, where None takes any id, until the run ends.
 
     With `share` = N, host up to 1/N of the run's devices, however many that turns out to be.
+    If `frugal`, hand back the memory of each round's training, which costs a tenth of its time.
     """
     require_descriptors(2 * len(ids), f"hosting {len(ids)} devices")
     key_of = {id: load_key(keys, f"device-{id}") for id in ids}
@@ -65,6 +67,8 @@ def run_devices(
             del message  # so that its frames are freed before the device trains
             for answer in answers:
                 client.send(connection, answer)
+                if frugal and isinstance(answer, Ready):
+                    release_freed_memory()
         return client.ending
 
     ending = None

@@ -11,9 +11,9 @@ from ..common.models import Cnn
 from ..common.signals import Array, Vector
 from ..common.weights import Weights
 
-# On a CPU the built-in CNNs run faster, in less memory, on pieces of a batch. The gradient is the
-# same. Other models get the whole batch, since BatchNorm would notice.
-_MICRO_BATCH = 64
+# On a CPU the built-in CNNs take a large batch in pieces, to bound their memory. The gradient is
+# the same. Other models get the whole batch, since BatchNorm would notice.
+_MICRO_BATCH = 256
 
 
 class Trainer:

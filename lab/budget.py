@@ -72,12 +72,12 @@ def warnings(experiment: Experiment) -> list[str]:
 
 
 def memory_bytes(experiment: Experiment, processes: int) -> int:
-    """An estimate for all processes, fitted to measurements of the built-in networks."""
+    """What all processes need at least, fitted to measurements of the built-in networks."""
     config, (down, up) = experiment.config, experiment.links
     model, train = 4 * experiment.weights.theta.size, experiment.data.part("train")
     shared = (700 << 20) + train.inputs.nbytes + 24 * model
     kept = 1 + 2 * (config.train.optimizer == "adam") + down.incremental
-    total = shared + config.devices * kept * model + processes * ((30 << 20) + 9 * model)
+    total = shared + config.devices * kept * model + processes * ((30 << 20) + 6 * model)
     for link, plan in ((config.downlink, down), (config.uplink, up)):
         total += 8 * plan.subchannels * config.devices if link.correlation else 0
     if down.service == "bits" and config.downlink.allocation == "shared":
@@ -132,7 +132,7 @@ def report(experiment: Experiment) -> list[str]:
         *lines,
         "",
         f"traffic  {size_text(traffic_bytes(experiment, rate))} a round",
-        f"memory   about {size_text(memory_bytes(experiment, config.devices))} with a process for "
+        f"memory   at least {size_text(memory_bytes(experiment, config.devices))} with a process for "
         f"each device, {size_text(memory_bytes(experiment, 0))} with --in-process",
     ]
 

@@ -2,6 +2,7 @@
 
 import importlib.util
 import logging
+import math
 import os
 import shutil
 import socket
@@ -139,6 +140,7 @@ class RayFleet:
         self.config, self.folder, self.cluster = config, folder, cluster
         self.host, self.processes = host, processes
         self.keys: Path | None = None
+        self.cores = math.inf
         self._stack = ExitStack()
         self._tasks: dict[Any, str] = {}
 

@@ -26,7 +26,9 @@ from ..device.shell import run_devices
 from ..server import shell
 from ..server.folder import RunFolder
 from . import in_process
+from .budget import memory_bytes
 from .children import GRACE_SECONDS, Children, warm_up
+from .preflight import available_memory
 from .serving import serve
 
 log = logging.getLogger(__name__)
@@ -38,6 +40,8 @@ class Fleet(Protocol):
     host: str
     """The address of this machine that they can reach."""
     keys: Path | None
+    cores: float
+    """How many they have between them, if that is known."""
 
     def start(self, children: Children, address: Address) -> None: ...
     def failure(self, children: Children) -> str | None: ...
@@ -73,13 +77,15 @@ class LocalFleet:
     processes: int
     host: str = "127.0.0.1"
     keys: Path | None = None
+    cores: float = os.cpu_count() or 1
 
     def start(self, children: Children, address: Address) -> None:
         host = local_host(self.experiment, self.folder)
+        frugal = memory_bytes(self.experiment, self.processes) > available_memory() / 4
 
         def job(ids: range) -> Stop:
             os.nice(10)  # every device waits for the channel, so the channel must not wait for them
-            return run_devices(address, host, ids)
+            return run_devices(address, host, ids, frugal=frugal)
 
         for name, ids in groups(self.experiment.config.devices, self.processes).items():
             children.start(name, partial(_logged, self.folder, name, partial(job, ids)))
@@ -131,6 +137,7 @@ def _start_channel(
         allowed=files_of(experiment.config),
         trace=folder.path / "trace.jsonl" if trace else None,
         on_bound=lambda address: os.write(writer, str(address).encode()),
+        cores=fleet.cores,
     )
     children.start("channel", partial(_logged, folder, "channel", job))
     os.close(writer)

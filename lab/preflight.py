@@ -59,7 +59,7 @@ def check_machine(experiment: Experiment, processes: int) -> None:
     if processes:  # the channel holds one for each connection, a device process two
         most = max(devices + processes, 2 * -(-devices // processes))
         require_descriptors(most, f"a run with {devices} devices")
-    needed, available = memory_bytes(experiment, processes), _available_memory()
+    needed, available = memory_bytes(experiment, processes), available_memory()
     if needed > available:
         raise ConfigError(
             f"the run needs about {size_text(needed)} of memory, and {size_text(available)} is "
@@ -67,7 +67,7 @@ def check_machine(experiment: Experiment, processes: int) -> None:
         )
 
 
-def _available_memory() -> int:
+def available_memory() -> int:
     available: int = psutil.virtual_memory().available
     for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's, cgroup 2 and 1
         with suppress(OSError, ValueError):

@@ -1,5 +1,6 @@
 """The three cores under lost, repeated, stale and misshapen messages, with a simulated clock."""
 
+import math
 import random
 from collections import deque
 
@@ -21,8 +22,9 @@ from harness import config
 class World:
     """Each link keeps its order, as TCP does; which link moves next is up to the seed."""
 
-    def __init__(self, folder, experiment, rng):
-        self.rng, self.channel, self.lines, self.history = rng, Channel(), [], []
+    def __init__(self, folder, experiment, rng, cores=math.inf):
+        self.rng, self.channel, self.lines, self.history = rng, Channel(cores=cores), [], []
+        self.at_work, self.most_at_work = set(), 0
         self.host = local_host(experiment, folder)
         self.server = Server(experiment, folder, "5" * 8, self.lines.append)
         self.sent = None
@@ -43,6 +45,9 @@ class World:
         for peer, message in outbox:
             if peer in self.roles:
                 self.down[peer].append(message)
+                if isinstance(message, m.Delivery):
+                    self.at_work.add(peer)
+                    self.most_at_work = max(self.most_at_work, len(self.at_work))
 
     def step(self):
         busy = [(p, way) for way in (self.up, self.down) for p in self.roles if way[p]]
@@ -62,6 +67,8 @@ class World:
             return
         if isinstance(message, m.Broadcast):
             self.sent = message
+        if isinstance(message, m.Ready):
+            self.at_work.discard(peer)
         if peer != self.channel.server and not isinstance(message, m.Announce):
             self.history.append(message)
         self.post(self.channel.handle(peer, message))
@@ -87,12 +94,12 @@ class World:
                 self.up[peer].append(m.Upload(round=self.server.round + 1, payload=shape))
 
 
-def play(folder, changes, seed, mischief):
+def play(folder, changes, seed, mischief, cores=math.inf):
     experiment = load_experiment(
         config({"rounds": 6, "checkpoint_every": 2, "devices": 4} | changes)
     )
     with RunFolder(folder, experiment.config, False) as held:
-        world = World(held, experiment, random.Random(seed))
+        world = World(held, experiment, random.Random(seed), cores)
         for _ in range(20_000):
             if world.server.ending:
                 return world
@@ -144,3 +151,14 @@ def test_no_mischief_hangs_a_run_or_spoils_its_record(tmp_path, changes):
         assert [line["round"] for line in world.lines] == [1, 2, 3, 4, 5, 6]
         assert np.isfinite(world.server.learner.theta).all()
         assert all(line["participants"] + len(line["lost"]) <= 4 for line in world.lines)
+
+
+@pytest.mark.parametrize("changes", CASES)
+def test_devices_that_share_cores_take_turns_to_the_same_result(tmp_path, changes, monkeypatch):
+    free = play(tmp_path / "free", changes, 0, 0)
+    monkeypatch.setattr("fadelink.channel.round.window_for", lambda size: 1)
+    shared = play(tmp_path / "shared", changes, 0, 0, cores=1)
+    assert (free.most_at_work, shared.most_at_work) == (4, 2)
+    assert np.array_equal(free.server.learner.theta, shared.server.learner.theta)
+    for seed in range(6):  # a device that is lost in its turn must pass it on
+        assert len(play(tmp_path / str(seed), changes, seed, 0.06, cores=1).lines) == 6

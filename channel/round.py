@@ -4,7 +4,8 @@
              any of these but the last two → dropped
 
 Only a window of devices is between "delivered" and "received", or between "granted" and "added",
-so memory does not grow with their number. Adding in device order makes the sum reproducible.
+so memory does not grow with their number. Devices that share cores are served only as fast as they
+finish, which keeps their data in the cache. Adding in device order makes the sum reproducible.
 """
 
 import math

@@ -11,6 +11,7 @@ from fadelink.common import messages as m
 from fadelink.common.data.dataset import Dataset, Samples, load_dataset
 from fadelink.common.models import build_model
 from fadelink.common.userfiles import load_object
+from fadelink.device.trainer import _MICRO_BATCH
 from fadelink.lab.preflight import load_experiment
 
 from harness import config
@@ -57,8 +58,10 @@ def test_ideal_links_are_federated_averaging(emulate, optimizer, name):
     chosen = {"model.name": name, "model.dropout": 0, "data.split": "dirichlet", "rounds": 2}
     lr = 0.1 if optimizer == "sgd" else 1e-3
     steps = {"train.optimizer": optimizer, "train.lr": lr, "train.batch_size": 999}
-    run = emulate(IDEAL | chosen | steps, data := few(400))
-    assert len({len(shard) for shard in run.host.shards}) == 3
+    run = emulate(IDEAL | chosen | steps, data := few(780))
+    sizes = {len(shard) for shard in run.host.shards}
+    assert len(sizes) == 3
+    assert min(sizes) < _MICRO_BATCH < max(sizes)
     model = build_model(run.experiment.config, (1, 28, 28), 10)
     locals_ = [copy.deepcopy(model) for _ in range(3)]
     kind = torch.optim.SGD if optimizer == "sgd" else torch.optim.Adam
@@ -76,7 +79,7 @@ def test_ideal_links_are_federated_averaging(emulate, optimizer, name):
                 torch.nn.functional.cross_entropy(local(x), y).backward()
                 stepper.step()
             for key, value in local.state_dict().items():
-                mean[key] = mean[key] + value * len(shard) / 400
+                mean[key] = mean[key] + value * len(shard) / 780
         model.load_state_dict(mean)
         assert run.thetas[round] == pytest.approx(flat(model), abs=1e-5)
 

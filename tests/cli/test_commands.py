@@ -40,6 +40,22 @@ def test_a_folders_config_repeats_the_run_and_nothing_is_overwritten(machine):
     machine.start("plot", "out", "--y", "acuracy").expect(2, "test_accuracy")
 
 
+SHORT_OF_MEMORY = """
+from fadelink.device import shell
+from fadelink.lab import launcher
+launcher.available_memory = lambda: 1
+release = shell.release_freed_memory
+shell.release_freed_memory = lambda: (release(), print("released", file=open("released", "a")))
+"""
+
+
+def test_short_of_memory_devices_release_theirs_each_round_to_the_same_result(machine, emulate):
+    machine.run(prelude=SHORT_OF_MEMORY).expect(0)
+    assert summary(machine.out)["model_sha256"] == emulate({}).summary["model_sha256"]
+    turns = sum(line["participants"] for line in metrics(machine.out))
+    assert len((machine.folder / "released").read_text().split()) == turns
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

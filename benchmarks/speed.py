@@ -105,7 +105,7 @@ def rounds(root):
     ]
     step = median(float(worker.communicate()[0]) for worker in workers)
     alone = show("60 training steps alone, over the cores", 60 * step / CORES)
-    show("fadelink, τ = 3, batch 500", ours(root, {"train.local_steps": 3, "rounds": 2}), alone)
+    show("fadelink, τ = 3, batch 500", ours(root, {"train.local_steps": 3}), alone)
 
 
 def watch(root, changes, *arguments):

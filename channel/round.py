@@ -160,8 +160,9 @@ class Round:
         return bool(self.unserved) and len(self.at_work) < self.most_at_work
 
     def _may_grant(self) -> bool:
-        # Serving goes first, so that devices start training sooner.
-        if self._should_serve() or not self.ungranted or len(self.granted) >= self.window:
+        # Serving goes first: devices start training sooner, and two windows are not full at once.
+        room = 1 if self.unserved or self.delivered else self.window
+        if self._should_serve() or not self.ungranted or len(self.granted) >= room:
             return False
         if self.plan.uplink.negotiates:
             return not self.training

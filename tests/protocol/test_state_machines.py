@@ -24,7 +24,7 @@ class World:
 
     def __init__(self, folder, experiment, rng, cores=math.inf):
         self.rng, self.channel, self.lines, self.history = rng, Channel(cores=cores), [], []
-        self.at_work, self.most_at_work = set(), 0
+        self.at_work, self.most_at_work, self.most_held = set(), 0, 0
         self.host = local_host(experiment, folder)
         self.server = Server(experiment, folder, "5" * 8, self.lines.append)
         self.sent = None
@@ -43,6 +43,8 @@ class World:
 
     def post(self, outbox):
         for peer, message in outbox:
+            if round := self.channel.round:
+                self.most_held = max(self.most_held, len(round.delivered) + len(round.granted))
             if peer in self.roles:
                 self.down[peer].append(message)
                 if isinstance(message, m.Delivery):
@@ -162,3 +164,9 @@ def test_devices_that_share_cores_take_turns_to_the_same_result(tmp_path, change
     assert np.array_equal(free.server.learner.theta, shared.server.learner.theta)
     for seed in range(6):  # a device that is lost in its turn must pass it on
         assert len(play(tmp_path / str(seed), changes, seed, 0.06, cores=1).lines) == 6
+
+
+@pytest.mark.parametrize("cores", [2, math.inf])
+def test_the_channel_holds_one_window_of_signals_and_one_more(tmp_path, cores, monkeypatch):
+    monkeypatch.setattr("fadelink.channel.round.window_for", lambda size: 3)
+    assert play(tmp_path, {"devices": 20}, 0, 0, cores).most_held == 4

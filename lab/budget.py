@@ -72,7 +72,7 @@ def warnings(experiment: Experiment) -> list[str]:
 
 
 def memory_bytes(experiment: Experiment, processes: int) -> int:
-    """What all processes need at least, fitted to measurements of the built-in networks."""
+    """An estimate for all processes, fitted to measurements of the built-in networks."""
     config, (down, up) = experiment.config, experiment.links
     model, train = 4 * experiment.weights.theta.size, experiment.data.part("train")
     shared = (700 << 20) + train.inputs.nbytes + 24 * model
@@ -132,7 +132,7 @@ def report(experiment: Experiment) -> list[str]:
         *lines,
         "",
         f"traffic  {size_text(traffic_bytes(experiment, rate))} a round",
-        f"memory   at least {size_text(memory_bytes(experiment, config.devices))} with a process "
+        f"memory   about {size_text(memory_bytes(experiment, config.devices))} with a process "
         f"for each device, {size_text(memory_bytes(experiment, 0))} with --in-process",
     ]
 

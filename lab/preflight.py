@@ -62,7 +62,7 @@ def check_machine(experiment: Experiment, processes: int) -> None:
     needed, available = memory_bytes(experiment, processes), available_memory()
     if needed > available:
         raise ConfigError(
-            f"the run needs at least {size_text(needed)} of memory, and {size_text(available)} is "
+            f"the run needs about {size_text(needed)} of memory, and {size_text(available)} is "
             f"available; lower {'--processes' if processes else '--jobs'}, or use fewer devices"
         )
 

@@ -1,6 +1,5 @@
 """Options that several commands share."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +9,7 @@ import click
 from ..common import settings
 from ..common.config import Config
 from ..common.errors import ConfigError
+from ..common.process import usable_cores
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -48,7 +48,7 @@ jobs = click.option(
     "--jobs",
     type=COUNT,
     metavar="N",
-    default=len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+    default=usable_cores(),
     show_default="one a core",
     help="How many runs at a time.",
 )

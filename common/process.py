@@ -2,6 +2,7 @@
 
 import ctypes
 import logging
+import os
 import resource
 import signal
 import sys
@@ -44,6 +45,11 @@ def require_descriptors(count: int, purpose: str) -> None:
                 f"{purpose} needs {needed} file descriptors, but the limit is {soft}; "
                 "raise it (ulimit -n), or use fewer devices"
             )
+
+
+def usable_cores() -> int:
+    """How many cores this process may run on: under a job scheduler, fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def reuse_freed_memory() -> None:

@@ -1,12 +1,12 @@
 """Random streams. Each depends on (seed, purpose, round, device) alone, never on timing."""
 
-import os
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from itertools import repeat
 
 import numpy as np
 
+from .process import usable_cores
 from .signals import BLOCK, Array, Symbols
 
 _PIECE = 1 << 18
@@ -34,7 +34,7 @@ def _draw(samples: Array, rng: np.random.Generator, variance: float) -> Array:
         return samples
     # Each piece has its own stream, so the number of threads changes nothing.
     pieces = np.split(samples, range(_PIECE, len(samples), _PIECE))
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         list(pool.map(_fill, pieces, rng.spawn(len(pieces)), repeat(variance)))
     return samples
 

@@ -132,8 +132,8 @@ def report(experiment: Experiment) -> list[str]:
         *lines,
         "",
         f"traffic  {size_text(traffic_bytes(experiment, rate))} a round",
-        f"memory   about {size_text(memory_bytes(experiment, config.devices))} with a process "
-        f"for each device, {size_text(memory_bytes(experiment, 0))} with --in-process",
+        f"memory   about {size_text(memory_bytes(experiment, config.devices))} with a process for "
+        f"each device, {size_text(memory_bytes(experiment, 0))} with --in-process",
     ]
 
 

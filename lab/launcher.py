@@ -18,7 +18,7 @@ from ..common.errors import ConfigError, RunError
 from ..common.experiment import Experiment
 from ..common.keys import load_key
 from ..common.messages import EXIT_STATUS, Stop, Welcome
-from ..common.process import interruption, log_file, logging_to
+from ..common.process import interruption, log_file, logging_to, usable_cores
 from ..common.sockets import Address
 from ..common.userfiles import files_of
 from ..device.host import Host, Options
@@ -77,7 +77,7 @@ class LocalFleet:
     processes: int
     host: str = "127.0.0.1"
     keys: Path | None = None
-    cores: float = os.cpu_count() or 1
+    cores: float = usable_cores()
 
     def start(self, children: Children, address: Address) -> None:
         host = local_host(self.experiment, self.folder)

@@ -6,7 +6,6 @@ import math
 import os
 import shutil
 import socket
-import subprocess
 import tempfile
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,17 +18,15 @@ from ..common.config import Config
 from ..common.errors import ConfigError, describe
 from ..common.keys import make_keys
 from ..common.sockets import Address
-from ..common.storage import write_atomically
 from ..common.userfiles import FILE_SETTINGS, files_of, with_paths, without_paths
 from ..server.folder import RunFolder
-from .children import Children, command, environment
+from .children import Children
 from .launcher import groups
+from .remote import Files, host_devices, pack, unpack
 from .sweep import Job, Runner, run_job
 
 log = logging.getLogger(__name__)
 
-Files = dict[str, bytes]
-"""Contents by relative path."""
 _RETRIES = 3  # of a task whose worker is lost
 _RETURN_SECONDS = 120  # for devices to exit on a busy node, and for their files to arrive
 _NOT_BACK = "the checkpoints of %s did not come back (%s); --resume would go on without them"
@@ -69,20 +66,6 @@ def _connected(cluster: str) -> Iterator[Any]:
         ray.shutdown()
 
 
-def _read(folder: Path, paths: Iterable[Path]) -> Files:
-    files = (path for path in paths if path.is_file() and not path.name.startswith("."))
-    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
-
-
-def _write(folder: Path, files: Files) -> None:
-    # The summary goes last: it is what marks a run as finished.
-    for name in sorted(files, key=lambda name: name == "summary.json"):
-        if not (path := (folder / name).resolve()).is_relative_to(folder.resolve()):
-            raise ConfigError(f"the cluster sent a file for outside {folder}")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, files[name])
-
-
 def _user_files(paths: Iterable[Path]) -> Files:
     return {path.name: path.read_bytes() for path in paths}
 
@@ -110,7 +93,7 @@ def _run_jobs(jobs: list[Job], cluster: str) -> Generator[Job, None, None]:
                 shutil.rmtree(job.folder, ignore_errors=True)
                 with RunFolder(job.folder, job.config, resume=False) as folder:
                     try:
-                        _write(job.folder, ray.get(done))
+                        unpack(job.folder, ray.get(done))
                     except ray.exceptions.RayError as error:
                         folder.record_failure(_last_line(error))
                 yield job
@@ -119,12 +102,10 @@ def _run_jobs(jobs: list[Job], cluster: str) -> Generator[Job, None, None]:
 def _run_remotely(layer: settings.Layer, files: Files) -> Files:
     with tempfile.TemporaryDirectory() as scratch:
         given, folder = Path(scratch, "files"), Path(scratch, "run")
-        _write(given, files)
+        unpack(given, files)
         run_job(with_paths(settings.build(layer), [given], FILE_SETTINGS), folder)
         (folder / "config.toml").unlink()  # its paths are this worker's
-        return _read(
-            folder, [*folder.glob("*"), *folder.glob("logs/*"), *folder.glob("tensorb*/*")]
-        )
+        return pack(folder, [*folder.glob("*"), *folder.glob("logs/*"), *folder.glob("tensorb*/*")])
 
 
 def _last_line(error: Exception) -> str:
@@ -162,12 +143,12 @@ class RayFleet:
             num_cpus=min(0.5, cores / len(spans) / 2),
             max_retries=_RETRIES,
             scheduling_strategy="SPREAD",
-        )(_host_remotely)
+        )(host_devices)
         given, path = ray.put(_user_files(files_of(self.config))), self.folder.path
         root = [f"--data-root={self.config.data.root}"] if self.config.data.root else []
         for name, ids in spans.items():
-            own = _read(self.keys, (self.keys / f"device-{id}.key" for id in ids))
-            own |= _read(path, (f for id in ids for f in path.glob(f"devices/*/device-{id}/*")))
+            own = pack(self.keys, (self.keys / f"device-{id}.key" for id in ids))
+            own |= pack(path, (f for id in ids for f in path.glob(f"devices/*/device-{id}/*")))
             flags = [f"--connect={address}", f"--id={ids[0]}", f"--count={len(ids)}", *root]
             self._tasks[task.remote(name, flags, given, own)] = name
 
@@ -197,24 +178,5 @@ class RayFleet:
             if self.folder.begun:
                 log.warning(_NOT_BACK, self._tasks[task], _last_line(error))
             return _last_line(error)
-        _write(self.folder.path, files)
+        unpack(self.folder.path, files)
         return "".join(files[f"logs/{self._tasks[task]}.log"].decode().splitlines()[-1:])
-
-
-def _host_remotely(name: str, flags: list[str], given: Files, own: Files) -> Files:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        (folder / "files").mkdir()
-        _write(folder / "files", given)
-        _write(folder, own)
-        ended = subprocess.run(
-            command(
-                "device", *flags, "--keys=.", "--allow=files", "--state-dir=devices", "--wait=60"
-            ),
-            cwd=folder,
-            env=environment(),
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            check=False,
-        )
-        return _read(folder, folder.glob("devices/*/*/*")) | {f"logs/{name}.log": ended.stdout}

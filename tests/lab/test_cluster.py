@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 import fadelink
+from fadelink.lab.cluster import host_devices
 
 from harness import ROOT, flags, summary, until
 from harness.network import namespaces
@@ -21,6 +22,8 @@ pytest.importorskip("ray")
 ADDRESS = "10.77.0.1:6379"
 QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_health_check_period_ms": "500"}
 QUIET |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+# By default Ray's workers yield to all other work, and starve beside the other tests.
+QUIET |= {"RAY_worker_niceness": "0"}
 HEAD = "--head --port=6379 --include-dashboard=false --disable-usage-stats"
 # As on a busy node. The devices' checkpoints must come back all the same.
 SLOW_TO_EXIT = """
@@ -68,7 +71,11 @@ def is_training(namespace):
     return False
 
 
-@pytest.mark.timeout(500)
+def test_the_task_that_hosts_devices_imports_no_torch():
+    code = f"import sys, {host_devices.__module__}; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
 def test_runs_and_sweeps_on_a_cluster_equal_local_ones(machine, emulate):
     model = (ROOT / "examples/batchnorm_net.py").read_text() + SLOW_TO_EXIT
     (machine.folder / "batchnorm_net.py").write_text(model)

@@ -34,7 +34,8 @@ def start(machine, changes):
 
 def settle(roles):
     for program in roles.values():
-        status = program.wait(90)
+        until(lambda program=program: not program.running, 90)
+        status = program.wait()
         assert status in STATUSES and "Traceback" not in program.output, (status, program.output)
 
 

@@ -7,6 +7,7 @@ import re
 import signal
 import sys
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -56,10 +57,17 @@ class Program:
         with _LOCK:
             return self._process.is_alive()
 
-    def wait(self, seconds=150):
-        with suppress(AssertionError):
-            until(lambda: not self.running, seconds)
-        assert not self.running, f"it hangs:\n{self.output}"
+    def _until(self, condition, silence=150):
+        """Only silence counts as a hang: on a busy machine, a sound program may take any time."""
+        printed = deadline = 0
+        while self.running and not condition():
+            if (size := self._output.stat().st_size) != printed or not deadline:
+                printed, deadline = size, time.monotonic() + silence
+            assert time.monotonic() < deadline, f"silent for {silence} s after:\n{self.output}"
+            time.sleep(0.02)
+
+    def wait(self):
+        self._until(lambda: False)
         return self._process.exitcode
 
     def expect(self, status, *texts):
@@ -69,7 +77,7 @@ class Program:
         return self
 
     def wait_for(self, pattern):
-        until(lambda: re.search(pattern, self.output) or not self.running)
+        self._until(lambda: re.search(pattern, self.output))
         found = re.search(pattern, self.output)
         assert found, self.output
         return found

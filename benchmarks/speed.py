@@ -18,9 +18,11 @@ from statistics import median
 
 import psutil
 
+from fadelink.common.process import usable_cores
+
 HERE = Path(__file__).parent.absolute()
 FADELINK = [sys.executable, "-m", "fadelink"]
-CORES = len(os.sched_getaffinity(0))
+CORES = usable_cores()
 IDEAL = {"downlink.scheme": "ideal", "uplink.scheme": "ideal"}
 DIGITAL = {"downlink.scheme": "digital", "downlink.power": 1e6}
 BARE = "import torch; torch.optim.Adam([torch.zeros(1, requires_grad=True)])"

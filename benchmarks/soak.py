@@ -34,8 +34,7 @@ def start(machine, changes):
 
 def settle(roles):
     for program in roles.values():
-        until(lambda program=program: not program.running, 90)
-        status = program.wait()
+        status = program.wait(90)
         assert status in STATUSES and "Traceback" not in program.output, (status, program.output)
 
 

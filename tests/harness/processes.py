@@ -1,6 +1,7 @@
 """`fadelink` commands as real processes, forked from one that has imported PyTorch already."""
 
 import ctypes
+import math
 import multiprocessing
 import os
 import re
@@ -19,6 +20,7 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["fadelink.lab.reproduce", "torch._dynamo", "click", "psutil"])
 _LOCK = threading.Lock()  # two threads that ask after one process can garble its exit status
 _CLONE_NEWNET = 0x40000000
+_SILENT_SECONDS = 150
 
 
 def _main(arguments, folder, output, variables, namespace, prelude):
@@ -57,17 +59,19 @@ class Program:
         with _LOCK:
             return self._process.is_alive()
 
-    def _until(self, condition, silence=150):
-        """Only silence counts as a hang: on a busy machine, a sound program may take any time."""
-        printed = deadline = 0
+    def _until(self, condition, seconds=math.inf):
+        """Silence counts as a hang: on a busy machine, a sound program may take any time."""
+        start = spoke = time.monotonic()
+        printed = 0
         while self.running and not condition():
-            if (size := self._output.stat().st_size) != printed or not deadline:
-                printed, deadline = size, time.monotonic() + silence
-            assert time.monotonic() < deadline, f"silent for {silence} s after:\n{self.output}"
+            now = time.monotonic()
+            if (size := self._output.stat().st_size) != printed:
+                printed, spoke = size, now
+            assert now < min(start + seconds, spoke + _SILENT_SECONDS), f"it hangs:\n{self.output}"
             time.sleep(0.02)
 
-    def wait(self):
-        self._until(lambda: False)
+    def wait(self, seconds=math.inf):
+        self._until(lambda: False, seconds)
         return self._process.exitcode
 
     def expect(self, status, *texts):

@@ -76,6 +76,7 @@ def test_the_task_that_hosts_devices_imports_no_torch():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
+@pytest.mark.timeout(500)
 def test_runs_and_sweeps_on_a_cluster_equal_local_ones(machine, emulate):
     model = (ROOT / "examples/batchnorm_net.py").read_text() + SLOW_TO_EXIT
     (machine.folder / "batchnorm_net.py").write_text(model)

@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -79,8 +80,7 @@ def soak(seed, tally):
 
 
 def leaks():
-    with tempfile.TemporaryDirectory() as folder:
-        machine = Machine(Path(folder))
+    with tempfile.TemporaryDirectory() as folder, closing(Machine(Path(folder))) as machine:
         launcher = machine.run({"rounds": 10**6, "model.name": "small-cnn", "evaluate_every": 10})
         for round in (50, 550):
             while len(metrics(machine.out)) < round:
@@ -89,7 +89,6 @@ def leaks():
             for process in map(launcher.child, ("channel", "server", "device-0")):
                 megabytes, files = process.memory_full_info().uss / 2**20, process.num_fds()
                 print(f"round {round}, {process.name()}: {megabytes:.1f} MiB, {files} open files")
-        machine.close()
 
 
 if __name__ == "__main__":

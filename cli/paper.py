@@ -19,6 +19,8 @@ FIGURES = (
     "bound-data",
     "snr",
     "convex",
+    "devices",
+    "schedule",
     "urban-cell",
     "paper-cnn",
 )

@@ -37,6 +37,18 @@ _DOWNLINKS: Grids = [
 ]
 _LOCAL_STEPS: Grids = [*_DOWNLINKS, (_NOISY, _NON_IID | ANALOG | {"downlink.snr_db": [10]} | _UP)]
 
+_TWO_CLASS: Grid = _TEN | {"data.split": ["two-class"]}
+_DEVICES: Grids = [
+    (_SMALL, _TWO_CLASS | {"devices": [40]} | _IDEAL),
+    *((_NOISY, _TWO_CLASS | {"devices": [20, 40]} | links | _UP) for links in (ANALOG, DIGITAL)),
+]
+# Each makes the same number of steps in all.
+_STEPS: Grid = {"train.local_steps": [[[1, 7], [201, 3]], [[1, 3], [201, 7]], 5]}
+_SCHEDULE: Grids = [
+    (_SMALL, _TWO_CLASS | {"train.local_steps": [5]} | _IDEAL),
+    (_NOISY, _TWO_CLASS | _STEPS | ANALOG | _UP),
+]
+
 _FLAT: Grid = {"uplink.subchannels": [1]}
 _UPLINKS: dict[str, Grid] = {
     "analog": {},
@@ -78,6 +90,8 @@ FIGURES = {
     "downlinks": Measured(_DOWNLINKS, draw.downlinks, scores.with_pace),
     "local-steps": Measured(_LOCAL_STEPS, draw.local_steps, scores.with_pace),
     "snr": Measured(_SNR, draw.snr, scores.with_pace),
+    "devices": Measured(_DEVICES, draw.devices, scores.with_pace),
+    "schedule": Measured(_SCHEDULE, draw.schedule, scores.with_pace),
     "urban-cell": Measured(_CELL, draw.urban_cell, _cell_row),
     "paper-cnn": Measured(_PAPER, draw.paper_cnn, scores.with_pace),
 }

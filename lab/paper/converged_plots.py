@@ -1,6 +1,7 @@
 """How the figures of the scale `converged` are drawn."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,37 @@ def snr(runs: list[Result], paths: list[Path]) -> None:
                 _scores(panel, each, "downlink.snr_db", label=DOWNLINKS[scheme], **_marked(index))
             panel.axhline(100 * scores.score(ideal)[0], **_BASELINE)
             panel.set(ylim=(0, 100))
+
+
+def devices(runs: list[Result], paths: list[Path]) -> None:
+    _named_curves(runs, paths, "devices", "M = {}".format)
+
+
+def schedule(runs: list[Result], paths: list[Path]) -> None:
+    def name(steps: int | list[list[int]]) -> str:
+        (_, first), *later = [[1, steps]] if isinstance(steps, int) else steps
+        return f"τ = {first}" + "".join(f", and {tau} from round {at}" for at, tau in later)
+
+    _named_curves(runs, paths, "train.local_steps", name)
+
+
+def _named_curves(
+    runs: list[Result], paths: list[Path], key: str, name: Callable[[Any], str]
+) -> None:
+    """One panel, with a curve for each downlink and each value of a setting."""
+    radio, ideal = _apart(runs)
+    curves: dict[str, list[Result]] = defaultdict(list)
+    for run in radio:
+        curves[f"{run.settings['downlink.scheme'].capitalize()}, {name(run.settings[key])}"] += [
+            run
+        ]
+    with plots.figure(paths) as (panel,):
+        plots.draw(panel, curves, "round", "test_accuracy")
+        _curve(
+            panel, ideal, **_BASELINE | {"label": f"Ideal links, {name(ideal[0].settings[key])}"}
+        )
+        panel.set(title=SPLITS[ideal[0].settings["data.split"]], ylim=(0, 100))
+        panel.legend(frameon=False)
 
 
 def urban_cell(runs: list[Result], paths: list[Path]) -> None:

@@ -1,5 +1,6 @@
 """The paper's figures and a few more, as sweeps that share their runs."""
 
+import json
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -71,16 +72,13 @@ def write_figure(name: str, scale: str, jobs: list[sweep.Job], out: Path) -> Pat
     if name in COMPUTED:
         rows = COMPUTED[name](paths)
     else:
-        figure, runs, points = (
-            SCALES[scale][name],
-            [load(job.folder) for job in jobs],
-            defaultdict(list),
-        )
+        figure, runs = SCALES[scale][name], [load(job.folder) for job in jobs]
         figure.draw(runs, paths)
         keys = dict.fromkeys(key for job in jobs for key in job.varied if key != "seed")
+        points = defaultdict(list)  # by JSON, since a schedule is a list
         for job, run in zip(jobs, runs, strict=True):
-            points[tuple(map(job.varied.get, keys))].append(run)
-        rows = [dict(zip(keys, at, strict=True)) | figure.row(each) for at, each in points.items()]
+            points[json.dumps({key: job.varied.get(key) for key in keys})].append(run)
+        rows = [json.loads(at) | figure.row(each) for at, each in points.items()]
     rounded = [
         {k: float(f"{x:.6g}") if isinstance(x, float) else x for k, x in r.items()} for r in rows
     ]

@@ -5,6 +5,7 @@ import pytest
 
 import fadelink
 from fadelink.common.settings.built_in import DOWNLINKS, UPLINKS
+from fadelink.common.settings.fields import value_at
 from fadelink.lab.paper import reproduce, scores
 
 
@@ -36,6 +37,15 @@ def test_every_built_in_scheme_is_compared(figure, link, built_in, tmp_path):
     assert {getattr(job.config, link).scheme for job in jobs} == set(built_in)
 
 
+def test_the_schedules_make_the_same_number_of_steps(tmp_path):
+    configs = [job.config for job in reproduce.plan("schedule", "converged", {}, 1, tmp_path)]
+    totals = [
+        sum(value_at(config.train.local_steps, t + 1) for t in range(config.rounds))
+        for config in configs
+    ]
+    assert totals == [2000] * 4
+
+
 def test_the_figures_come_with_a_row_for_each_point(machine):
     small = {"data.name": "mnist-sample", "rounds": 2, "model.name": "linear"}
     arguments = [f"--set={key}={value}" for key, value in small.items()]
@@ -46,7 +56,7 @@ def test_the_figures_come_with_a_row_for_each_point(machine):
         assert (machine.out / f"{name}.png").is_file()
         with (machine.out / f"{name}.csv").open() as file:
             tables[name] = list(csv.DictReader(file))
-    assert [len(rows) for rows in tables.values()] == [21, 25, 32, 8, 6]
+    assert [len(rows) for rows in tables.values()] == [21, 25, 32, 5, 4, 8, 6]
     ideal, *others = tables["urban-cell"]
     assert ideal["accuracy_mean"] == tables["snr"][0]["accuracy_mean"] and not ideal["joules"]
     # Each of two rounds: 48 samples of 10⁶ cycles at 1 GHz, and d/2 uses each way at 1 MHz.

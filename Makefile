@@ -45,13 +45,14 @@ $(BIN)/uv:
 	@$(INSTALL) '.[dev,ray,tensorboard]' sionna-no-rt
 	@touch $@ .venv/installed
 
-# The test tools are the newest that lift no other package. The linters would lift some.
+# The test tools are the newest that lift no other package. The linters would lift some, and
+# check-jsonschema 0.38.1 needs a newer click than it declares.
 $(LOWEST)/installed: $(SOURCES) | $(BIN)/uv
 	@echo "installing fadelink with the lowest versions that it declares into $(LOWEST)"
 	@$(PYTHON) -m venv --clear --without-pip $(LOWEST)
 	@$(INSTALL_LOWEST) --resolution lowest-direct -r pyproject.toml --extra ray --extra tensorboard
 	@$(BIN)/uv pip freeze --python $(LOWEST)/bin/python >$(LOWEST)/versions.txt
 	@$(INSTALL_LOWEST) --constraint $(LOWEST)/versions.txt \
-		check-jsonschema hypothesis ipykernel pandas pytest pytest-timeout pytest-xdist uv
+		'check-jsonschema<0.38.1' hypothesis ipykernel pandas pytest pytest-timeout pytest-xdist uv
 	@$(INSTALL_LOWEST) -C editable_mode=strict --no-deps --editable .
 	@touch $@

@@ -68,14 +68,16 @@ _CELL: Grids = [
     ),
 ]
 
-# One seed, since each of these runs costs as much as twenty-five of the others.
+# Each of these runs costs as much as twenty-five of the others. So iid data, on which seeds
+# differ least, has only one.
 _PAPER: Grids = [
-    (preset_layer(preset) | {"evaluate_every": 5}, _BOTH | links | {"seed": [0]})
+    (preset_layer(preset) | {"evaluate_every": 5}, split | links)
     for preset, links in [
         ("paper-analog", _IDEAL),
         ("paper-analog", {"downlink.scheme": ["analog"]} | _UP),
         ("paper-digital", {"downlink.scheme": ["digital"]} | _UP),
     ]
+    for split in ({"data.split": ["iid"], "seed": [0]}, {"data.split": ["two-class"]})
 ]
 
 

@@ -46,6 +46,12 @@ def test_the_schedules_make_the_same_number_of_steps(tmp_path):
     assert totals == [2000] * 4
 
 
+def test_the_papers_cnn_takes_the_seeds_on_non_iid_data_only(tmp_path):
+    configs = [job.config for job in reproduce.plan("paper-cnn", "converged", {}, 2, tmp_path)]
+    planned = [(config.data.split, config.seed) for config in configs]
+    assert planned == [("iid", 0), ("two-class", 0), ("two-class", 1)] * 3
+
+
 def test_the_figures_come_with_a_row_for_each_point(machine):
     small = {"data.name": "mnist-sample", "rounds": 2, "model.name": "linear"}
     arguments = [f"--set={key}={value}" for key, value in small.items()]

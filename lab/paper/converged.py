@@ -70,6 +70,7 @@ _CELL: Grids = [
 
 # Each of these runs costs as much as twenty-five of the others. So iid data, on which seeds
 # differ least, has only one.
+_PAPER_SPLITS: list[Grid] = [{"data.split": ["iid"], "seed": [0]}, {"data.split": ["two-class"]}]
 _PAPER: Grids = [
     (preset_layer(preset) | {"evaluate_every": 5}, split | links)
     for preset, links in [
@@ -77,7 +78,7 @@ _PAPER: Grids = [
         ("paper-analog", {"downlink.scheme": ["analog"]} | _UP),
         ("paper-digital", {"downlink.scheme": ["digital"]} | _UP),
     ]
-    for split in ({"data.split": ["iid"], "seed": [0]}, {"data.split": ["two-class"]})
+    for split in _PAPER_SPLITS
 ]
 
 

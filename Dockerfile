@@ -32,7 +32,7 @@ RUN uv pip install ${PACKAGE_INDEX:+--index-url "$PACKAGE_INDEX"} --no-deps /src
     && install -m 755 /src/docker/start.sh /opt/venv/bin/start-role
 
 # Compile the kernels now. Numba uses only a writable cache folder, so let every user write to it.
-RUN python -c "import fadelink.channel.air, fadelink.common.radio.compression, fadelink.common.learning.models" \
+RUN python -c "import fadelink.channel.air, fadelink.common.radio.compression, fadelink.common.experiment" \
     && find /opt/kernels -type d -exec chmod 777 {} +
 
 USER 1000:1000

@@ -1,8 +1,7 @@
 """Kernels are inner loops that Numba compiles, and caches, when their file is first imported.
 
-Kernels do not check array bounds, so their callers must. They do not use fast-math, so their
-results do not depend on the width of the processor's vector registers. They avoid `array.sum()`
-and similar methods, because loading the cached code of those methods imports SciPy.
+Kernels do not check array bounds, so their callers must. They avoid `array.sum()` and similar
+methods, because loading the cached code of those methods imports SciPy.
 
 This file relies on private parts of Numba. tests/common/test_compiling.py fails if they change.
 """
@@ -30,15 +29,21 @@ if numba.config.CPU_FEATURES is None and "+avx512f" in (_features := get_host_cp
     numba.config.CPU_FEATURES = f"{_features},-prefer-256-bit"
 
 
-def kernel(*signatures: str) -> Callable[[Function], Function]:
-    """In a signature, `T[]` is an array that is only read, and `T[!]` is one that is written."""
+def kernel(*signatures: str, any_order: bool = False) -> Callable[[Function], Function]:
+    """In a signature, `T[]` is an array that is only read, and `T[!]` is one that is written.
+
+    With `any_order`, the compiler may reorder sums. The result then depends on the width of the
+    processor's vector registers, as PyTorch's results do. The radio's kernels never allow that.
+    """
     expanded = [each.replace("[!]", "[::1]") for each in signatures]
     for name in ("float32", "float64", "uint8", "uint32", "int64"):
         expanded = [x.replace(f"{name}[]", f"Array({name}, 1, 'C', True)") for x in expanded]
 
+    fastmath = {"reassoc", "contract"} if any_order else False
+
     @_jit_enabled()
     def compile_kernel(function: Function) -> Any:
-        dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+        dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
         try:
             dispatcher._cache = _make_cache(function, dispatcher.targetctx)
         except (RuntimeError, OSError):  # Numba found no writable folder

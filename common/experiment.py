@@ -17,6 +17,7 @@ from .learning.detect_format import detect_format
 from .learning.model_check import ModelCheck
 from .learning.torch_state import threads
 from .learning.trainer import algorithm_for
+from .learning.translation import can_use_kernels
 from .learning.user_metrics import UserMetrics
 from .learning.weights import Weights
 from .protocol import features
@@ -173,6 +174,7 @@ class Experiment:
         optional = {
             "class_names": data_format.names,
             "float64": not data_format.float32,
+            "kernels": data_format.kernels,
             "warnings": self.warnings,
             "commonest_class_share": self.test.commonest_class_share(),
         }
@@ -236,6 +238,9 @@ def prepare(config: Config, source: Source, stored: DataFormat | None = None) ->
     weights = Weights(found.model, found.data.format.halves, config.model.local)
     settings = Settings(whole_table(without_paths(config)))
     algorithm = algorithm_for(config, settings, weights)
+    data, may_choose = found.data, not (stored or runs_at_devices(algorithm))
+    if may_choose and can_use_kernels(config, found.model, data.part("test")):
+        data = data.with_format(data.format.model_copy(update={"kernels": True}))
     layouts = Layout(algorithm, "downlink"), Layout(algorithm, "uplink")
     sizes = layouts[0].size, layouts[1].size
     largest = max(4 * max(sizes), 8 * weights.buffers.size)
@@ -254,7 +259,7 @@ def prepare(config: Config, source: Source, stored: DataFormat | None = None) ->
     experiment = Experiment(
         config,
         settings,
-        found.data,
+        data,
         found.model,
         weights,
         algorithm,

@@ -65,7 +65,6 @@ class Device:
                     # Free the signal and the gains, which are twice the size of the estimate.
                     message = message.model_copy(update={"payload": estimate, "gains": None})
                     if message.train:
-                        self.learner.announce(estimate, message)
                         yield None
                         yield self.learner.train(estimate, message)
                 case m.Recall() if self.learner:

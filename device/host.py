@@ -17,10 +17,10 @@ from ..common.learning.data.sources import RowsError, Source, load_source
 from ..common.learning.data.splits import hold_out, split
 from ..common.learning.detect_format import model_for
 from ..common.learning.model_check import rows_to_check
-from ..common.learning.stack import Stack, StackedTrainer
 from ..common.learning.torch_state import hide_gpus, prepare_device, threads
 from ..common.learning.trainer import Trainer, algorithm_for
 from ..common.learning.training_check import check_training
+from ..common.learning.translation import translate
 from ..common.learning.user_metrics import UserMetrics
 from ..common.learning.weights import Weights
 from ..common.protocol.messages import Evaluate, Plan, Welcome
@@ -136,8 +136,10 @@ class Host:
             if config.train.channels_last:
                 warning = use_channels_last(self.model, self.data, config.train.device)
                 self._warnings = [warning] if warning else []
+            self._translated = None
+            if data_format.kernels:
+                self._translated = translate(self.model, self.data, config.train.batch_size)
         self.weights = Weights(self.model, data_format.halves, config.model.local)
-        self._stack = Stack(self._warnings.append)
 
     def warnings(self) -> list[str]:
         """For the next upload. The server shows each different text once."""
@@ -145,8 +147,7 @@ class Host:
 
     def trainer(self, device: int) -> Trainer:
         shard = self._training_and_held_out(device)[0]
-        kind = StackedTrainer if self._settings.stacked else Trainer
-        trainer = kind(
+        return Trainer(
             self.model,
             self.weights,
             self._settings,
@@ -154,10 +155,8 @@ class Host:
             shard,
             self.algorithm,
             self._radio_may_draw,
+            self._translated,
         )
-        if isinstance(trainer, StackedTrainer):
-            trainer.stack = self._stack
-        return trainer
 
     def _training_and_held_out(self, device: int) -> tuple[Array, Array]:
         shard = self.shards[0 if self.options.private else device]

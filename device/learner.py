@@ -2,10 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any
-
-from numpy.random import Generator
 
 from ..common.arrays import Array, Vector, finite
 from ..common.plugins import calling
@@ -40,16 +37,6 @@ class Learner:
         turn = self._link_turn("downlink", delivery.round, delivery.downlink_power)
         return self.downlink.receive(delivery, turn)
 
-    def announce(self, received: Vector, delivery: m.Delivery) -> None:
-        """Tell the trainer what `train` will ask of it."""
-        new_rng = partial(self._training_rng, delivery.round)
-        self.trainer.announce(
-            received[: self.plan.size], delivery.local_steps, delivery.lr, new_rng
-        )
-
-    def _training_rng(self, round: int) -> Generator:
-        return stream(self.plan.config.seed, "training", round, self.device)
-
     def train(self, received: Vector, delivery: m.Delivery) -> m.Ready:
         update = self._update(received, delivery) if self.samples else Update(delivery.round)
         estimate, size = received[: self.plan.size], self.plan.size
@@ -65,7 +52,7 @@ class Learner:
     def _update(self, received: Vector, delivery: m.Delivery) -> Update:
         round, (sent_down, sent_up) = delivery.round, self.host.layouts
         estimate, vectors = sent_down.split(received)
-        rng = self._training_rng(round)
+        rng = stream(self.plan.config.seed, "training", round, self.device)
         fields = self.turn_fields("algorithm", round) | {"received": vectors}
         with calling(self.host.training_name):
             self.state.will_train(round)

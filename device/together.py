@@ -15,7 +15,7 @@ def side_by_side(
     """Take one step of each device's `Device.steps` in turn, and yield what each step gives.
 
     So all devices receive before the first one trains. The same code then runs many times in a
-    row, which suits the processor's caches, and the devices can be trained as a stack.
+    row, which suits the processor's caches.
     """
     unfinished = deque(work)
     while unfinished:

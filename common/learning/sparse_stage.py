@@ -87,16 +87,19 @@ def _tensor(array: Array) -> Tensor:
 
 
 class SparseStage(torch.autograd.Function):
-    """relu(max_pool2d(conv2d(images, weight, bias, padding=2), 2)), for float32 on a CPU."""
+    """relu(max_pool2d(conv2d(images, weight, bias, padding=padding), 2)), for float32 on a CPU."""
 
     @staticmethod
-    def forward(ctx: Any, images: Tensor, weight: Tensor, bias: Tensor, piece: int) -> Tensor:
+    def forward(
+        ctx: Any, images: Tensor, weight: Tensor, bias: Tensor, piece: int, padding: int = 2
+    ) -> Tensor:
         """Images go through `piece` at a time."""
         batch, _, height, width = images.shape
-        shape = batch, height // 2, width // 2, len(weight)
+        shape = batch, height // 2 + padding - 2, width // 2 + padding - 2, len(weight)
+        ctx.padding, filters = padding, weight.to(memory_format=torch.channels_last)
         pooled, ctx.places = np.empty(shape, np.float32), np.empty(shape, np.uint8)
         for part in (slice(start, start + piece) for start in range(0, batch, piece)):
-            maps = functional.conv2d(images[part], weight, bias, padding=2)
+            maps = functional.conv2d(images[part], filters, bias, padding=padding)
             _pool_relu(_channels_last(maps), pooled[part], ctx.places[part])
         ctx.save_for_backward(images, weight, bias)
         return _tensor(pooled)
@@ -104,11 +107,12 @@ class SparseStage(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            return differentiable_backward(ctx, gradient)
+            return *differentiable_backward(ctx, gradient, ctx.padding), None, None
         images, weight = map(_channels_last, ctx.saved_tensors[:2])
         (batch, height, width, channels), outputs = images.shape, len(weight)
-        padded = np.zeros((batch, height + 4, width + 4, channels), np.float32)
-        padded[:, 2:-2, 2:-2] = images
+        edge = ctx.padding
+        padded = np.zeros((batch, height + 2 * edge, width + 2 * edge, channels), np.float32)
+        padded[inner := np.s_[:, edge : edge + height, edge : edge + width]] = images
         shifted, grad_shifted = np.zeros((2, 4, outputs, 6, 6, channels), np.float32)
         for shift in _SHIFTS:
             shifted[shift] = weight
@@ -120,10 +124,6 @@ class SparseStage(torch.autograd.Function):
         )
         _gradients(grad_pooled, ctx.places, *flat, grad_bias := np.zeros(outputs))
         grad_weight = np.add.reduce([grad_shifted[shift] for shift in _SHIFTS])
-        grad_images = _tensor(grad_padded[:, 2:-2, 2:-2]) if len(grad_padded) else None
-        return (
-            grad_images,
-            _tensor(grad_weight),
-            torch.from_numpy(grad_bias.astype(np.float32)),
-            None,
-        )
+        grad_images = _tensor(grad_padded[inner]) if len(grad_padded) else None
+        grad_bias = grad_bias.astype(np.float32)
+        return grad_images, _tensor(grad_weight), torch.from_numpy(grad_bias), None, None

@@ -76,7 +76,7 @@ class SpectralStage(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            return differentiable_backward(ctx, gradient)
+            return *differentiable_backward(ctx, gradient, padding=2), None
         images, _, _, *pieces = ctx.saved_tensors
         (batch, channels, height, width), outputs = images.shape, gradient.shape[1]
         dft, grad_pooled = _dft(height, width), gradient.permute(1, 2, 3, 0).contiguous().numpy()

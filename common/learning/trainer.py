@@ -28,6 +28,7 @@ from .optimizers import FusedSteps
 from .plain_model import is_plain
 from .seeding import generators_restored, import_seeded, seed_generators, seeded
 from .torch_state import threads
+from .translation import Backward
 from .weights import Weights
 
 # On a CPU the built-in CNNs take a large batch in pieces, to bound their memory. With the built-in
@@ -54,8 +55,13 @@ class Trainer:
         shard: Array,
         algorithm: Algorithm | None = None,
         restore_generators: bool = True,
+        translated: Backward | None = None,
     ) -> None:
-        """Training seeds the global generators. To restore them takes as long as a small step."""
+        """Training seeds the global generators. To restore them takes as long as a small step.
+
+        If the model is `translated`, our kernels compute its gradients.
+        """
+        self._translated = translated
         self._restoring = generators_restored if restore_generators else nullcontext
         self.model, self.weights, self.settings = model, weights, settings
         self.data, self.shard = data, shard
@@ -74,7 +80,7 @@ class Trainer:
             self._built_in_steps
             and self.objective.user_loss is None
             and not data.redraw
-            and (built_in or is_plain(model))
+            and (built_in or translated is not None or is_plain(model))
         )
         self.saw_sparse_gradient = False
         self.forget()
@@ -111,9 +117,6 @@ class Trainer:
         fields = {"round": round, "rng": rng, "memory": {}, "config": config}
         fields |= {"device": 0, "samples": len(self.shard)}
         return self.run_algorithm(start, steps, lr, rng, fields)[0]
-
-    def announce(self, start: Vector, steps: int, lr: float, new_rng: Callable[[], Any]) -> None:
-        """`run_algorithm` will follow, with these arguments. `StackedTrainer` needs to know."""
 
     def run_algorithm(
         self, start: Vector, steps: int, lr: float, rng: np.random.Generator, fields: dict[str, Any]
@@ -207,6 +210,9 @@ class Trainer:
         return loss
 
     def _backward(self, model: nn.Module, inputs: Any, targets: Tensor) -> Tensor:
+        if self._translated:
+            self._losses.append(self._translated(inputs, targets))
+            return self._losses[-1]
         size, bfloat16 = len(targets), self.settings.precision == "bfloat16"
         count = -(-size // MICRO_BATCH) if self._in_pieces and model is self.model else 1
         pieces = [(inputs, targets)]

@@ -72,6 +72,8 @@ class DataFormat(BaseModel):
     """Whether the model's float64 tensors, if it has any, are made float32."""
     halves: bool = False
     """Whether a 64-bit integer in a buffer travels as two values, since a float64 has 53 bits."""
+    kernels: bool = False
+    """Whether our devices train the user's model with our kernels. A resumed run keeps this."""
 
     @property
     def names(self) -> list[str] | list[int] | None:
@@ -81,7 +83,7 @@ class DataFormat(BaseModel):
     @property
     def needs_learning_2(self) -> bool:
         """Whether a device of the first release would read the data differently."""
-        harmless = {"regression", "classes", "columns", "class_names", "preview_digests"}
+        harmless = {"regression", "classes", "columns", "class_names", "preview_digests", "kernels"}
         differs = self.model_dump(exclude=harmless) != DataFormat().model_dump(exclude=harmless)
         return differs or any(column.categories for column in self.columns or ())
 

@@ -100,7 +100,7 @@ class Train(Section):
     precision: Annotated[Literal["float32", "bfloat16"], IgnoreCase] = "float32"
     device: Annotated[str, IgnoreCase, Field(pattern=r"^(cpu|mps|cuda(:\d+)?)$")] = "cpu"
     threads: Annotated[Whole, Field(ge=1, le=256)] = 1
-    stacked: Annotated[bool, Strict(), Added(LEARNING_3)] = False
+    kernels: Annotated[bool, Strict(), Added(None)] = True
     channels_last: Annotated[bool, Strict(), Added(LEARNING_3)] = False
 
     @model_validator(mode="after")

@@ -81,7 +81,8 @@ def introduction(experiment: "Experiment") -> list[str]:
         f"inputs {data.description[0]}",
         f"task   {data.description[1]}",
         f"model  {config.model.name}, {model}"
-        + f", and {frozen.size:,} frozen" * bool(frozen.size),
+        + f", and {frozen.size:,} frozen" * bool(frozen.size)
+        + "; trained with fadelink's kernels (train.kernels)" * data.format.kernels,
         f"links  {config.downlink.scheme} down, {config.uplink.scheme} up, "
         f"{config.devices} devices, {config.data.split} split",
         *cell.describe(config),

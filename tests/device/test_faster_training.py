@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 
-from fadelink.common.learning import optimizers, stack
+from fadelink.common.learning import optimizers
 from fadelink.common.learning.data.pixels import scaled_pixels
 from fadelink.common.learning.plain_model import is_plain
 
@@ -23,29 +23,11 @@ def assert_close(run, other):
     assert run.metrics[-1]["train_loss"] == pytest.approx(other.metrics[-1]["train_loss"], 1e-4)
 
 
-@pytest.mark.parametrize("changes", [{}, {"train.weight_decay": 0.1, "data.split": "dirichlet"}])
-def test_a_stack_trains_as_single_devices_do(emulate, monkeypatch, changes):
-    settings, sizes, train = SGD | changes | {"model.name": f"{NETS}:Mlp"}, [], stack._train
-    monkeypatch.setattr(stack, "_train", lambda x, jobs: sizes.append(len(jobs)) or train(x, jobs))
-    stacked = emulate(settings | {"train.stacked": True})
-    assert_close(stacked, emulate(settings))
-    assert max(sizes) == 3 and "train.stacked" not in str(stacked.server.warnings)
-
-
-@pytest.mark.parametrize(
-    ("model", "changes", "words"),
-    [
-        ("WithDropout", {"train.stacked": True}, "vmap cannot run"),
-        ("WithOtherGenerators", {"train.stacked": True}, "draws random numbers"),
-        ("Mlp", {"train.stacked": True, "train.momentum": 0.5}, "train.momentum is 0.5"),
-        ("WithView", {"train.channels_last": True}, "keeps its layout"),
-    ],
-)
-def test_a_model_that_does_not_suit_a_setting_trains_as_usual(emulate, model, changes, words):
-    settings = SGD | {"model.name": f"{NETS}:{model}"} | changes
-    run, usual = emulate(settings), emulate({k: v for k, v in settings.items() if v is not True})
-    assert run.model_file == usual.model_file
-    assert words in str(run.server.warnings)
+def test_a_model_that_fails_with_channels_last_keeps_its_layout(emulate):
+    settings = SGD | {"model.name": f"{NETS}:WithView"}
+    run = emulate(settings | {"train.channels_last": True})
+    assert run.model_file == emulate(settings).model_file
+    assert "keeps its layout" in str(run.server.warnings)
 
 
 def test_channels_last_changes_only_the_rounding(emulate):

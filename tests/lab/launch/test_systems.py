@@ -47,7 +47,8 @@ def command(name, folder, *arguments):
 
 def test_a_cpu_run_starts_cuda_in_no_process(machine, emulate):
     (machine.folder / "net.py").write_text(PEEKING_MODEL)
-    changes, expected = {"model.name": "net.py:make"}, emulate().summary["model_sha256"]
+    changes = {"model.name": "net.py:make", "train.kernels": False}
+    expected = emulate().summary["model_sha256"]
     gpu = {"prelude": GPU, "variables": {"CUDA_VISIBLE_DEVICES": "0"}}
     machine.run(changes, **gpu).expect(0)
     assert summary(machine.out)["model_sha256"] == expected

@@ -82,6 +82,7 @@ class Trainer:
             and not data.redraw
             and (built_in or translated is not None or is_plain(model))
         )
+        self._layers = list(model.modules()) if self.no_user_code else []
         self.saw_sparse_gradient = False
         self.forget()
 
@@ -160,7 +161,7 @@ class Trainer:
         self.weights.theta.write(theta)
         self.weights.local.write(self.local)
         self._scale_lr(lr)
-        if not (self.no_user_code and self.model.training):
+        if not (self.no_user_code and all(x.training for x in self._layers)):
             self.model.train()
         self._losses = []
         turn = DeviceTurn(

@@ -88,7 +88,9 @@ def test_other_runs_are_left_to_pytorch(changes):
 
 def assert_same_run(emulate, settings, data=None):
     ours, pytorchs = (emulate(settings | {"train.kernels": x}, data) for x in (True, False))
-    assert ours.summary["kernels"] and not ours.experiment.device_needs.count("learning-3")
+    assert (
+        ours.summary["kernels"] and ours.experiment.device_needs == pytorchs.experiment.device_needs
+    )
     assert ours.model_file != pytorchs.model_file
     np.testing.assert_allclose(ours.thetas[-1], pytorchs.thetas[-1], atol=1e-4)
     assert ours.metrics[-1]["train_loss"] == pytest.approx(pytorchs.metrics[-1]["train_loss"], 1e-4)

@@ -8,6 +8,7 @@ from torch import nn
 
 
 def dense(*layers, width=13):
+    """In one process, the server's model and the devices' model share the `layers`."""
     return lambda shape, classes: nn.Sequential(
         nn.Flatten(), nn.Linear(784, width), *layers, nn.Linear(width, classes)
     )

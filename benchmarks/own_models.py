@@ -27,6 +27,7 @@ CASES = (
     ("lenet", 50, 5, 32, 4),
     ("cnn", 10, 2, 64, 4),
 )
+REPEATS = 3
 
 
 def command(root, out, model, devices, steps, batch, rounds, *more):
@@ -69,18 +70,20 @@ def row(*cells):
 
 
 def peers(root):
-    ours = "default", "in-process", "stacked", "stacked, in-process"
-    row("Model", "M, τ, batch", *ours, "loop", "pfl-research", "stacked script", "load")
-    row(*["---"] * 10)
+    """The programs take turns, so that a slow minute of the machine affects all of them."""
+    programs = {
+        "default": lambda case: fadelink(root, case),
+        "in-process": lambda case: fadelink(root, case, "--in-process"),
+        "without kernels": lambda case: fadelink(root, case, "--set=train.kernels=false"),
+        "loop": lambda case: peer(root, case, "loop_peer.py", "loop"),
+        "pfl-research": lambda case: peer(root, case, "pfl_peer.py"),
+        "stacked script": lambda case: peer(root, case, "loop_peer.py", "stacked"),
+    }
+    row("Model", "M, τ, batch", *programs, "load")
+    row(*["---"] * (len(programs) + 3))
     for case in CASES:
-        stacked = "--set=train.stacked=true"
-        launches = (), ("--in-process",), (stacked,), (stacked, "--in-process")
-        times = [fadelink(root, case, *flags) for flags in launches[:2]]
-        # A model with dropout cannot be stacked.
-        times += ["" if case[0] == "cnn" else fadelink(root, case, *x) for x in launches[2:]]
-        times.append(peer(root, case, "loop_peer.py", "loop"))
-        times.append(peer(root, case, "pfl_peer.py"))
-        times.append(peer(root, case, "loop_peer.py", "stacked"))
+        turns = [[run(case) for run in programs.values()] for _ in range(REPEATS)]
+        times = map(median, zip(*turns, strict=True))
         row(case[0], ", ".join(map(str, case[1:4])), *times, os.getloadavg()[0])
 
 

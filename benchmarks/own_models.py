@@ -21,13 +21,13 @@ import psutil
 HERE = Path(__file__).parent.absolute()
 # The model, M, τ, the batch size, and the number of rounds to time.
 CASES = (
-    ("logistic", 100, 1, 32, 20),
-    ("logistic", 1000, 1, 32, 4),
-    ("mlp", 100, 5, 10, 8),
+    ("logistic", 100, 1, 32, 50),
+    ("logistic", 1000, 1, 32, 8),
+    ("mlp", 100, 5, 10, 16),
     ("lenet", 50, 5, 32, 4),
     ("cnn", 10, 2, 64, 4),
 )
-REPEATS = 3
+REPEATS = 5
 
 
 def command(root, out, model, devices, steps, batch, rounds, *more):
@@ -100,16 +100,22 @@ def watch(arguments, memory=False):
     return times, peak
 
 
-def many(root):
+def cost_of_population(root, devices):
     """100 devices train in each round. The batch is 6, because 10,000 shards have 6 samples."""
+    with tempfile.TemporaryDirectory() as out:
+        case, start = ("logistic", devices, 1, 6, 46), time.perf_counter()
+        times, peak = watch(command(root, out, *case, "--set=scheduling.devices=100"), True)
+        seconds = median(round_seconds(out)[1:]), (times[43] - times[3]) / 40
+        return *seconds, peak / 1e9, time.perf_counter() - start
+
+
+def many(root):
     row("M", "median round", "mean with checkpoints", "memory, GB", "whole run")
     row(*["---"] * 5)
-    for devices in (100, 10_000):
-        with tempfile.TemporaryDirectory() as out:
-            case, start = ("logistic", devices, 1, 6, 46), time.perf_counter()
-            times, peak = watch(command(root, out, *case, "--set=scheduling.devices=100"), True)
-            seconds = median(round_seconds(out)[1:]), (times[43] - times[3]) / 40
-            row(devices, *seconds, peak / 1e9, time.perf_counter() - start)
+    sizes = 100, 10_000
+    turns = [[cost_of_population(root, devices) for devices in sizes] for _ in range(REPEATS)]
+    for devices, runs in zip(sizes, zip(*turns, strict=True), strict=True):
+        row(devices, *map(median, zip(*runs, strict=True)))
 
 
 def long(root):

@@ -12,11 +12,6 @@ from ..settings.learning import Train
 from .data.dataset import Samples
 
 
-def step_rows(shard: Array, size: int, rng: np.random.Generator) -> Array:
-    """The samples of one local step."""
-    return shard[rng.choice(len(shard), min(size, len(shard)), replace=False)]
-
-
 class Batches:
     """τ random batches, or whole passes over the shard.
 
@@ -68,4 +63,4 @@ class Batches:
             if self._epochs:
                 yield from np.split(rng.permutation(shard), range(size, len(shard), size))
             else:
-                yield step_rows(shard, size, rng)
+                yield shard[rng.choice(len(shard), min(size, len(shard)), replace=False)]

@@ -9,12 +9,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .operations import Operation
+from .second_derivatives import pytorch_stage
 from .sparse_stage import SparseStage
 from .spectral_stage import SpectralStage
 
 # Images go through in pieces. Before pooling, a piece has this many values: 3 MB, to fit the cache.
 _PIECE_VALUES = 32 * 32 * 28 * 28
 _MANY_CHANNELS = 32
+_MAX_SPECTRAL_SIDE = 32
+"""The largest height and width, in pixels, for which `SpectralStage` is used."""
 _MAX_SPARSE_FILTERS = 256
 """For a user's stage with more input × output channels, PyTorch is faster than `SparseStage`."""
 
@@ -45,9 +48,9 @@ def _stage(images: Tensor, weight: Tensor, bias: Any, padding: int) -> Any:
     piece = max(1, _PIECE_VALUES // (len(weight) * height * width))
     if channels < _MANY_CHANNELS:
         return SparseStage.apply(images, weight, bias, piece, padding)
-    if batch >= 16 and max(height, width) <= 32:
+    if batch >= 16 and max(height, width) <= _MAX_SPECTRAL_SIDE:
         return SpectralStage.apply(images, weight, bias, piece)
-    return functional.max_pool2d(functional.conv2d(images, weight, bias, padding=2), 2).relu()
+    return pytorch_stage(images, weight, bias, padding)
 
 
 def with_fast_stages(operations: list[Operation]) -> list[Callable[[Tensor], Tensor]] | None:
@@ -86,7 +89,7 @@ def _as_stage(convolution: Operation, *following: Operation) -> Callable[[Tensor
     if channels < _MANY_CHANNELS:
         faster = padding in (0, 1, 2) and channels * outputs <= _MAX_SPARSE_FILTERS
     else:
-        faster = padding == 2 and max(shape[1:]) <= 32
+        faster = padding == 2 and max(shape[1:]) <= _MAX_SPECTRAL_SIDE
     stage = partial(_stage, weight=weight, bias=bias, padding=padding)
     return stage if faster and len(shape) == 3 else None
 
